@@ -1,0 +1,1 @@
+//! The Diameter base protocol (RFC 6733).

@@ -1,0 +1,17 @@
+//! Sockets, TLS and the HTTP accept loop. Nothing here knows of GBA.
+
+pub(crate) mod names;
+pub(crate) mod tls;
+
+#[cfg(feature = "server")]
+pub(crate) mod balancer;
+#[cfg(feature = "server")]
+pub(crate) mod http;
+#[cfg(feature = "server")]
+pub(crate) mod limit;
+#[cfg(feature = "server")]
+pub(crate) mod listener;
+#[cfg(feature = "server")]
+pub(crate) mod shutdown;
+#[cfg(feature = "server")]
+pub(crate) mod socket;

@@ -1,0 +1,114 @@
+//! The client's side of TLS.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{ResolvesClientCert, Resumption, WebPkiServerVerifier};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::sign::CertifiedKey;
+use rustls::{ClientConfig, DigitallySignedStruct, SignatureScheme};
+
+use super::{Identity, Pem, TlsError, provider};
+
+/// Whom a client trusts, and the certificate that it shows.
+#[derive(Clone, Debug)]
+pub(crate) struct ClientTls {
+    config: Arc<ClientConfig>,
+    current: Arc<Current>,
+}
+
+impl ClientTls {
+    pub(crate) fn new(ca: &Pem, identity: Option<Identity>) -> Result<Self, TlsError> {
+        let verifier = WebPkiServerVerifier::builder_with_provider(ca.roots()?, provider())
+            .build()
+            .map_err(|error| ca.error(error))?;
+        let current = Arc::new(Current(ArcSwap::from_pointee(Material { verifier, identity })));
+        let mut config = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()?
+            .dangerous()
+            .with_custom_certificate_verifier(current.clone())
+            .with_client_cert_resolver(current.clone());
+        // A resumed session would keep the certificates from before a reload.
+        config.resumption = Resumption::disabled();
+        Ok(Self { config: Arc::new(config), current })
+    }
+
+    /// The configuration for an HTTP client that offers these ALPN protocols.
+    pub(crate) fn config(&self, protocols: &[&str]) -> ClientConfig {
+        let mut config = ClientConfig::clone(&self.config);
+        config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().to_vec()).collect();
+        config
+    }
+
+    /// Makes new connections use the certificates of `newer`.
+    pub(crate) fn adopt(&self, newer: &Self) {
+        self.current.0.store(newer.current.0.load_full());
+    }
+
+    /// Shakes hands with a server whose certificate must name `host`. The caller sets the deadline.
+    #[cfg(feature = "server")]
+    pub(crate) async fn connect(
+        &self,
+        host: &str,
+        stream: tokio::net::TcpStream,
+    ) -> std::io::Result<tokio_rustls::client::TlsStream<tokio::net::TcpStream>> {
+        let name = ServerName::try_from(host.to_owned()).map_err(std::io::Error::other)?;
+        tokio_rustls::TlsConnector::from(self.config.clone()).connect(name, stream).await
+    }
+}
+
+#[derive(Debug)]
+struct Material {
+    verifier: Arc<WebPkiServerVerifier>,
+    identity: Option<Identity>,
+}
+
+/// Passes every question on to the newest material, because reqwest keeps one configuration for good.
+#[derive(Debug)]
+struct Current(ArcSwap<Material>);
+
+impl ResolvesClientCert for Current {
+    fn resolve(&self, _: &[&[u8]], _: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
+        self.0.load().identity.as_ref().map(|identity| identity.0.clone())
+    }
+
+    fn has_certs(&self) -> bool {
+        self.0.load().identity.is_some()
+    }
+}
+
+impl ServerCertVerifier for Current {
+    fn verify_server_cert(
+        &self,
+        leaf: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        self.0.load().verifier.verify_server_cert(leaf, intermediates, name, ocsp, now)
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.0.load().verifier.verify_tls12_signature(message, leaf, signature)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.0.load().verifier.verify_tls13_signature(message, leaf, signature)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.0.load().verifier.supported_verify_schemes()
+    }
+}

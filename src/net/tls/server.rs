@@ -1,0 +1,70 @@
+//! The server's side of TLS.
+
+use std::io;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use rustls::sign::SingleCertAndKey;
+use rustls::{HandshakeKind, ServerConfig};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
+
+use super::{ClientTrust, Identity, PeerCertificate, TlsError, provider};
+
+/// A listener's certificate and, for mutual TLS, the clients that it trusts.
+#[derive(Clone, Debug)]
+pub(crate) struct ServerTls {
+    config: Arc<ArcSwap<ServerConfig>>,
+    trust: Option<ClientTrust>,
+}
+
+impl ServerTls {
+    /// With `trust`, a client without a good certificate fails the handshake.
+    pub(crate) fn new(
+        identity: Identity,
+        trust: Option<ClientTrust>,
+        protocols: &[&str],
+    ) -> Result<Self, TlsError> {
+        let builder = ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()?;
+        let mut config = match &trust {
+            Some(trust) => builder.with_client_cert_verifier(trust.verifier()),
+            None => builder.with_no_client_auth(),
+        }
+        .with_cert_resolver(Arc::new(SingleCertAndKey::from(identity.0)));
+        config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().to_vec()).collect();
+        config.ticketer = rustls::crypto::aws_lc_rs::Ticketer::new()?;
+        Ok(Self { config: Arc::new(ArcSwap::from_pointee(config)), trust })
+    }
+
+    pub(crate) fn is_mutual(&self) -> bool {
+        self.trust.is_some()
+    }
+
+    /// Makes new connections use `newer`, and has open ones checked against its trust.
+    pub(crate) fn adopt(&self, newer: &Self) {
+        self.config.store(newer.config.load_full());
+        if let (Some(trust), Some(newer)) = (&self.trust, &newer.trust) {
+            trust.adopt(newer);
+        }
+    }
+
+    pub(crate) async fn accept(
+        &self,
+        stream: TcpStream,
+    ) -> io::Result<(TlsStream<TcpStream>, Option<PeerCertificate>)> {
+        // Read first: a reload during the handshake then causes a second check, not a missed one.
+        let generation = self.trust.as_ref().map(ClientTrust::generation);
+        let stream = TlsAcceptor::from(self.config.load_full()).accept(stream).await?;
+        let (_, session) = stream.get_ref();
+        // A resumed session has skipped the verifier.
+        let verified =
+            generation.filter(|_| session.handshake_kind() != Some(HandshakeKind::Resumed));
+        let certificate =
+            self.trust.as_ref().zip(session.peer_certificates()).map(|(trust, chain)| {
+                PeerCertificate::new(trust.clone(), chain.to_vec(), verified)
+            });
+        Ok((stream, certificate))
+    }
+}

@@ -1,0 +1,1 @@
+//! As much of SS7 as one MAP operation needs.

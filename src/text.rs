@@ -1,0 +1,82 @@
+//! Reads text files as editors and spreadsheets save them.
+
+use std::borrow::Cow;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+/// The bytes are not text in the encoding that they announce.
+#[derive(Debug, thiserror::Error)]
+#[error("line {line} is not valid {encoding}; save the text as UTF-8")]
+pub(crate) struct NotText {
+    line: usize,
+    encoding: &'static str,
+}
+
+/// Decodes UTF-8, or UTF-16 in either byte order, and drops a byte-order mark.
+pub(crate) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, NotText> {
+    let (encoding, mark) = sniff(bytes).unwrap_or((UTF_8, 0));
+    decode_as(encoding, &bytes[mark..])
+}
+
+/// The encoding that the first bytes show, and the length of its byte-order mark.
+pub(crate) fn sniff(bytes: &[u8]) -> Option<(&'static Encoding, usize)> {
+    Encoding::for_bom(bytes).or(match bytes {
+        // Our formats all start with ASCII, which unmarked UTF-16 pairs with a zero.
+        [1..=127, 0, ..] => Some((UTF_16LE, 0)),
+        [0, 1..=127, ..] => Some((UTF_16BE, 0)),
+        _ => None,
+    })
+}
+
+pub(crate) fn decode_as<'a>(
+    encoding: &'static Encoding,
+    bytes: &'a [u8],
+) -> Result<Cow<'a, str>, NotText> {
+    encoding.decode_without_bom_handling_and_without_replacement(bytes).ok_or_else(|| {
+        let (lossy, _) = encoding.decode_without_bom_handling(bytes);
+        let valid = lossy.split(char::REPLACEMENT_CHARACTER).next().unwrap_or_default();
+        NotText { line: valid.matches('\n').count() + 1, encoding: encoding.name() }
+    })
+}
+
+/// A stranger's text made fit for a message: quoted, escaped and at most 80 characters long.
+pub(crate) fn excerpt(text: &str) -> String {
+    match text.char_indices().nth(80) {
+        Some((end, _)) => format!("{:?}...", &text[..end]),
+        None => format!("{text:?}"),
+    }
+}
+
+/// An error followed by its causes, on one line.
+pub(crate) fn causes(error: &(dyn std::error::Error + 'static)) -> String {
+    let chain = std::iter::successors(Some(error), |error| error.source());
+    chain.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_unicode_form_gives_the_same_text() {
+        let text = "a = \"é\"";
+        for marked in [text.to_owned(), format!("\u{feff}{text}")] {
+            let le: Vec<u8> = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
+            let be: Vec<u8> = marked.encode_utf16().flat_map(u16::to_be_bytes).collect();
+            for bytes in [marked.as_bytes(), &le, &be] {
+                assert_eq!(decode(bytes).unwrap(), text);
+            }
+        }
+    }
+
+    #[test]
+    fn a_code_page_is_refused_with_its_line() {
+        assert!(decode(b"a\nb\xe9\n").unwrap_err().to_string().starts_with("line 2 "));
+    }
+
+    #[test]
+    fn an_excerpt_is_short_and_has_no_control_characters() {
+        assert_eq!(excerpt("a\n\u{1}"), r#""a\n\u{1}""#);
+        assert_eq!(excerpt(&"é".repeat(500)).chars().count(), 85);
+    }
+}
