@@ -85,7 +85,7 @@ def run(
             _text(exchange / name) for name in ("stdout", "stderr", "status", "console")
         )
     if not status:
-        raise GuestError("\n".join([failure, console, stdout, stderr]))
+        raise GuestError(f"{failure}\n{console}\n{stdout}\n{stderr}")
     return subprocess.CompletedProcess(words, int(status), stdout, stderr)
 
 
