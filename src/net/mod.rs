@@ -4,6 +4,8 @@ pub(crate) mod names;
 pub(crate) mod tls;
 
 #[cfg(feature = "server")]
+pub(crate) mod backoff;
+#[cfg(feature = "server")]
 pub(crate) mod balancer;
 #[cfg(feature = "server")]
 pub(crate) mod http;
