@@ -1,0 +1,163 @@
+//! A parsed document: a flat list of nodes that borrows from the text.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use super::{SCHEMA_INSTANCE, is_space, parse_boolean};
+
+#[derive(Debug)]
+pub(crate) struct Document<'a> {
+    /// In document order, the root first.
+    pub(super) nodes: Vec<Node<'a>>,
+    pub(super) attributes: Vec<Attribute<'a>>,
+    pub(super) bindings: Vec<Binding<'a>>,
+}
+
+#[derive(Debug)]
+pub(super) enum Node<'a> {
+    Element(Tag<'a>),
+    /// A whole run of text, with its references and CDATA sections joined in.
+    Text(Cow<'a, str>),
+}
+
+#[derive(Debug)]
+pub(super) struct Tag<'a> {
+    pub(super) name: Name<'a>,
+    pub(super) attributes: Range<usize>,
+    /// The innermost binding in scope.
+    pub(super) scope: usize,
+    /// The index of the first node after this element's content.
+    pub(super) end: usize,
+}
+
+#[derive(Debug)]
+pub(super) struct Attribute<'a> {
+    pub(super) name: Name<'a>,
+    pub(super) value: Cow<'a, str>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Name<'a> {
+    pub(super) local: &'a str,
+    pub(super) binding: usize,
+}
+
+/// A namespace declaration. The first, with no prefix and no URI, stands for no namespace.
+#[derive(Debug)]
+pub(super) struct Binding<'a> {
+    pub(super) prefix: &'a str,
+    pub(super) uri: Cow<'a, str>,
+    /// The binding that was innermost before this one.
+    pub(super) outer: Option<usize>,
+}
+
+/// An element of a [`Document`].
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Element<'d> {
+    pub(super) document: &'d Document<'d>,
+    pub(super) tag: &'d Tag<'d>,
+    index: usize,
+}
+
+pub(super) enum Content<'d> {
+    Element(Element<'d>),
+    Text(&'d str),
+}
+
+impl Document<'_> {
+    pub(crate) fn root(&self) -> Element<'_> {
+        match self.content(0) {
+            Content::Element(root) => root,
+            Content::Text(_) => unreachable!("the parser keeps no text outside the root"),
+        }
+    }
+
+    /// The bindings in `scope`, from the innermost outwards.
+    pub(super) fn in_scope(&self, scope: usize) -> impl Iterator<Item = usize> {
+        std::iter::successors(Some(scope), |&binding| self.bindings[binding].outer)
+    }
+
+    pub(super) fn lookup(&self, scope: usize, prefix: &str) -> Option<usize> {
+        self.in_scope(scope).find(|&binding| self.bindings[binding].prefix == prefix)
+    }
+
+    pub(super) fn namespace(&self, name: Name<'_>) -> &str {
+        &self.bindings[name.binding].uri
+    }
+
+    fn content(&self, index: usize) -> Content<'_> {
+        match &self.nodes[index] {
+            Node::Element(tag) => Content::Element(Element { document: self, tag, index }),
+            Node::Text(text) => Content::Text(text),
+        }
+    }
+}
+
+impl<'d> Element<'d> {
+    /// The local name.
+    pub(crate) fn name(self) -> &'d str {
+        self.tag.name.local
+    }
+
+    /// The namespace URI, or "" for none.
+    pub(crate) fn namespace(self) -> &'d str {
+        self.document.namespace(self.tag.name)
+    }
+
+    pub(crate) fn is(self, namespace: &str, name: &str) -> bool {
+        self.name() == name && self.namespace() == namespace
+    }
+
+    pub(crate) fn attribute(self, namespace: &str, name: &str) -> Option<&'d str> {
+        self.attributes()
+            .iter()
+            .find(|it| it.name.local == name && self.document.namespace(it.name) == namespace)
+            .map(|attribute| &*attribute.value)
+    }
+
+    /// The names of the attributes that are in no namespace.
+    pub(crate) fn unqualified_attributes(self) -> impl Iterator<Item = &'d str> {
+        let names = self.attributes().iter().map(|attribute| attribute.name);
+        names.filter(move |&name| self.document.namespace(name).is_empty()).map(|name| name.local)
+    }
+
+    pub(crate) fn is_nil(self) -> bool {
+        self.attribute(SCHEMA_INSTANCE, "nil").and_then(parse_boolean) == Some(true)
+    }
+
+    pub(crate) fn children(self) -> impl Iterator<Item = Element<'d>> {
+        self.content().filter_map(|content| match content {
+            Content::Element(element) => Some(element),
+            Content::Text(_) => None,
+        })
+    }
+
+    pub(crate) fn child(self, namespace: &str, name: &str) -> Option<Element<'d>> {
+        self.children().find(|child| child.is(namespace, name))
+    }
+
+    /// The text without surrounding white space, or `None` if there are child elements.
+    pub(crate) fn text(self) -> Option<&'d str> {
+        match &self.document.nodes[self.index + 1..self.tag.end] {
+            [] => Some(""),
+            [Node::Text(text)] => Some(text.trim_matches(is_space)),
+            _ => None,
+        }
+    }
+
+    pub(super) fn attributes(self) -> &'d [Attribute<'d>] {
+        &self.document.attributes[self.tag.attributes.clone()]
+    }
+
+    pub(super) fn content(self) -> impl Iterator<Item = Content<'d>> {
+        let mut next = self.index + 1;
+        std::iter::from_fn(move || {
+            let content = (next < self.tag.end).then(|| self.document.content(next))?;
+            next = match &content {
+                Content::Element(element) => element.tag.end,
+                Content::Text(_) => next + 1,
+            };
+            Some(content)
+        })
+    }
+}
