@@ -1,0 +1,232 @@
+//! The names of subscribers, sessions and NAFs.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::sync::Arc;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use unicode_normalization::UnicodeNormalization;
+
+use crate::net::names::is_domain;
+
+/// The challenge of a bootstrap, which also names its session.
+pub(crate) type Rand = [u8; 16];
+
+/// A subscriber's private identity, spelt as the handset spelt it, since the keys depend on that.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Impi(Arc<str>);
+
+impl Impi {
+    /// RFC 7542 2.3.
+    const MAX_BYTES: usize = 253;
+
+    pub(crate) fn parse(text: &str) -> Option<Self> {
+        // TS 33.220 B.2.1.2
+        let text: Cow<'_, str> = if text.is_ascii() { text.into() } else { text.nfkc().collect() };
+        let is_valid = (1..=Self::MAX_BYTES).contains(&text.len())
+            && !text.contains(|c: char| c.is_control() || c.is_whitespace());
+        is_valid.then(|| Self(text.into()))
+    }
+
+    /// TS 23.003 13.3. The length of the MNC, 2 or 3, cannot be told from the IMSI.
+    pub(crate) fn from_imsi(imsi: &str, mnc_digits: usize) -> Option<Self> {
+        let (mcc, mnc) = (imsi.get(..3)?, imsi.get(3..3 + mnc_digits)?);
+        is_imsi(imsi)
+            .then(|| Self(format!("{imsi}@ims.mnc{mnc:0>3}.mcc{mcc}.3gppnetwork.org").into()))
+    }
+
+    pub(crate) fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub(crate) fn to_shared(&self) -> Arc<str> {
+        self.0.clone()
+    }
+
+    /// The IMSI, if this is one or was derived from one.
+    pub(crate) fn imsi(&self) -> Option<&str> {
+        let Some((user, _)) = self.0.split_once('@') else {
+            return is_imsi(&self.0).then_some(&self.0);
+        };
+        let derives = |digits| {
+            Self::from_imsi(user, digits).is_some_and(|it| it.0.eq_ignore_ascii_case(&self.0))
+        };
+        (derives(2) || derives(3)).then_some(user)
+    }
+
+    /// The same text for every spelling of one subscriber's identity. Sequence numbers, session
+    /// counts, rate limits and revocation go by it, so that a new spelling escapes none of them.
+    pub(crate) fn subscriber(&self) -> String {
+        match (self.imsi(), self.0.rsplit_once('@')) {
+            (Some(imsi), _) => imsi.to_owned(),
+            (None, Some((user, domain))) => format!("{user}@{}", domain.to_ascii_lowercase()),
+            (None, None) => self.0.to_string(),
+        }
+    }
+}
+
+impl fmt::Display for Impi {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+fn is_imsi(text: &str) -> bool {
+    (6..=15).contains(&text.len()) && text.bytes().all(|c| c.is_ascii_digit())
+}
+
+/// A temporary identity, which keeps the IMPI off the air (TS 33.220 B.4).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Tmpi(pub(crate) [u8; 24]);
+
+impl Tmpi {
+    const DOMAIN: &str = "tmpi.bsf.3gppnetwork.org";
+
+    pub(crate) fn parse(text: &str) -> Option<Self> {
+        let (user, domain) = text.split_once('@')?;
+        domain.eq_ignore_ascii_case(Self::DOMAIN).then(|| decode_exactly(user).map(Self))?
+    }
+}
+
+impl fmt::Display for Tmpi {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}@{}", BASE64_STANDARD.encode(self.0), Self::DOMAIN)
+    }
+}
+
+/// A bootstrapping transaction identifier, in its two parts.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Btid<'a> {
+    local: &'a str,
+    pub(crate) domain: &'a str,
+}
+
+impl<'a> Btid<'a> {
+    const MAX_BYTES: usize = 512;
+
+    /// Leaves the part before the `@` alone: a remote BSF may have its own form for that.
+    pub(crate) fn parse(text: &'a str) -> Option<Self> {
+        let (local, domain) = text.rsplit_once('@').filter(|_| text.len() <= Self::MAX_BYTES)?;
+        let is_valid = !local.is_empty() && local.bytes().all(|c| c.is_ascii_graphic());
+        (is_valid && is_domain(domain)).then_some(Self { local, domain })
+    }
+
+    /// TS 33.220 4.5.2 step 7.
+    pub(crate) fn format(rand: &Rand, domain: &str) -> String {
+        format!("{}@{domain}", BASE64_STANDARD.encode(rand))
+    }
+
+    pub(crate) fn rand(self) -> Option<Rand> {
+        decode_exactly(self.local)
+    }
+}
+
+fn decode_exactly<const N: usize>(base64: &str) -> Option<[u8; N]> {
+    let mut bytes = [0; N];
+    (BASE64_STANDARD.decode_slice(base64, &mut bytes).ok()? == N).then_some(bytes)
+}
+
+/// A NAF_Id: the name under which the handset reached the NAF, then the five bytes of the Ua
+/// security protocol identifier (TS 33.220 Annex H).
+///
+/// The key depends on every byte, letter case included.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct NafId(Box<[u8]>);
+
+/// The bytes are not a domain name followed by a protocol identifier.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("not a domain name followed by the five bytes of a Ua security protocol identifier")]
+#[non_exhaustive]
+pub struct InvalidNafId;
+
+impl NafId {
+    /// The protocol identifier of HTTP Digest without TLS.
+    pub const HTTP_DIGEST: [u8; 5] = [1, 0, 0, 0, 2];
+
+    /// Reserved for deriving the TMPI.
+    pub(crate) const TMPI: [u8; 5] = [1, 0, 0, 1, 0];
+
+    /// Joins a name and a protocol identifier.
+    pub fn new(fqdn: &str, protocol: [u8; 5]) -> Result<Self, InvalidNafId> {
+        Self::from_bytes([fqdn.as_bytes(), &protocol].concat())
+    }
+
+    /// Takes a NAF_Id as Zn carries it.
+    pub fn from_bytes(bytes: impl Into<Box<[u8]>>) -> Result<Self, InvalidNafId> {
+        let id = Self(bytes.into());
+        if is_domain(id.fqdn()) { Ok(id) } else { Err(InvalidNafId) }
+    }
+
+    /// The protocol identifier of HTTP Digest inside TLS with this IANA cipher suite.
+    pub fn tls_protocol(cipher_suite: u16) -> [u8; 5] {
+        let [high, low] = cipher_suite.to_be_bytes();
+        [1, 0, 1, high, low]
+    }
+
+    /// The name, without a final dot.
+    pub fn fqdn(&self) -> &str {
+        let name = self.0.split_last_chunk::<5>().map(|(name, _)| name).unwrap_or_default();
+        str::from_utf8(name.strip_suffix(b".").unwrap_or(name)).unwrap_or_default()
+    }
+
+    /// The Ua security protocol identifier.
+    pub fn protocol(&self) -> [u8; 5] {
+        self.0.last_chunk().copied().unwrap_or_default()
+    }
+
+    /// The bytes that enter the key derivation.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl fmt::Debug for NafId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}+{}", self.fqdn(), hex::encode(self.protocol()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_example_of_ts_23_003() {
+        let impi = Impi::from_imsi("234150999999999", 2).unwrap();
+        assert_eq!(impi.as_str(), "234150999999999@ims.mnc015.mcc234.3gppnetwork.org");
+    }
+
+    #[test]
+    fn every_spelling_names_one_subscriber() {
+        let subscriber = |text| Impi::parse(text).unwrap().subscriber();
+        for text in [
+            "234150999999999",
+            "234150999999999@ims.mnc015.mcc234.3gppnetwork.org",
+            "234150999999999@IMS.mnc150.mcc234.3gppnetwork.org",
+        ] {
+            assert_eq!(subscriber(text), "234150999999999");
+        }
+        assert_eq!(subscriber("234150999999999@Bank.example"), "234150999999999@bank.example");
+        assert_eq!(subscriber("ﬁ@example.net"), "fi@example.net");
+    }
+
+    #[test]
+    fn a_btid_has_one_spelling_of_its_rand() {
+        let rand = |text| Btid::parse(text).and_then(Btid::rand);
+        assert_eq!(rand("AQEBAQEBAQEBAQEBAQEBAQ==@bsf.example"), Some([1; 16]));
+        for text in ["AQEBAQEBAQEBAQEBAQEBAR==@a", "AQEBAQEBAQEBAQEBAQEBAQ@a", "AQ==@a", "@a", "a@"]
+        {
+            assert_eq!(rand(text), None, "{text}");
+        }
+    }
+
+    #[test]
+    fn a_naf_id_keeps_its_bytes() {
+        let id = NafId::new("NAF.example.", NafId::tls_protocol(0xc02b)).unwrap();
+        assert_eq!(id.as_bytes(), b"NAF.example.\x01\x00\x01\xc0\x2b");
+        assert_eq!(id.fqdn(), "NAF.example");
+        for bytes in [&b""[..], b"\x01\0\0\0\x02", b"a\0b.example\x01\0\0\0\x02"] {
+            assert_eq!(NafId::from_bytes(bytes), Err(InvalidNafId));
+        }
+    }
+}

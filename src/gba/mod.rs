@@ -1,0 +1,21 @@
+//! The vocabulary of GBA: identities, keys and how they are derived, and security settings.
+
+#[cfg(feature = "server")]
+pub(crate) mod aka;
+mod guss;
+mod identity;
+#[cfg(feature = "server")]
+pub(crate) mod kdf;
+mod key;
+#[cfg(feature = "server")]
+pub(crate) mod milenage;
+mod uss;
+#[cfg(test)]
+#[cfg(feature = "server")]
+pub(crate) mod vectors;
+
+pub(crate) use guss::Guss;
+pub(crate) use identity::{Btid, Impi, Rand, Tmpi};
+pub use identity::{InvalidNafId, NafId};
+pub use key::{GbaType, Key};
+pub use uss::{InvalidSettings, KeyChoice, Uss, UssDetails, UssList};
