@@ -2,12 +2,33 @@
 #![allow(dead_code, unused_imports)]
 
 #[cfg(feature = "server")]
+mod bsf;
+#[cfg(feature = "server")]
 mod diameter;
+mod digest;
+mod gba;
+#[cfg(feature = "server")]
+mod hss;
 mod net;
 mod secret;
 #[cfg(feature = "server")]
 mod ss7;
+#[cfg(feature = "server")]
+mod store;
 mod text;
 mod time;
+#[cfg(feature = "naf")]
+pub mod ua;
 #[cfg(feature = "server")]
 mod wire;
+mod xml;
+mod zn;
+#[cfg(feature = "server")]
+mod zn_diameter;
+
+/// The attribute with which [`Backend`] is implemented.
+pub use async_trait::async_trait;
+pub use gba::{
+    GbaType, InvalidNafId, InvalidSettings, Key, KeyChoice, NafId, Uss, UssDetails, UssList,
+};
+pub use zn::{Answer, Backend, Error, Request};

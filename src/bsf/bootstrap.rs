@@ -1,0 +1,265 @@
+//! The BSF's side of bootstrapping (TS 33.220 4.5.2, 5.3.2, I.5.2 and M.6.3).
+
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+
+use super::{
+    Challenge, ChallengeId, GussUpdate, HssError, Proof, Resync, Session, Store, StoreError,
+    Vector, VectorRequest, VectorSource,
+};
+use crate::digest::{self, Authenticated, Credentials};
+use crate::gba::kdf::Mode;
+use crate::gba::{Btid, GbaType, Guss, Impi, Tmpi};
+use crate::net::limit::KeyedLimit;
+use crate::secret::Secret;
+use crate::time::{Clock, Timestamp};
+
+/// Challenges in a row before a handset is refused (TS 24.109 4.3 leaves the number to us).
+const MAX_ROUNDS: u8 = 3;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    /// The domain of our B-TIDs, and the usual realm.
+    pub(crate) domain: String,
+    /// Other names under which handsets reach us, each of which they expect as the realm.
+    pub(crate) aliases: Vec<String>,
+    pub(crate) key_lifetime: Duration,
+    pub(crate) challenge_lifetime: Duration,
+    pub(crate) gba_types: Vec<GbaType>,
+    /// Vectors a minute for one subscriber.
+    pub(crate) subscriber_rate_limit: NonZeroU32,
+}
+
+/// One request on Ub.
+#[derive(Clone, Copy)]
+pub(crate) struct Attempt<'a> {
+    pub(crate) credentials: &'a Credentials,
+    pub(crate) method: &'a str,
+    pub(crate) body: &'a [u8],
+    /// The name under which the handset reached us.
+    pub(crate) host: Option<&'a str>,
+    pub(crate) supports_tmpi: bool,
+    pub(crate) wants_digest: bool,
+    /// The exported keying material, if the request came over TLS that ends here.
+    pub(crate) tls: Option<&'a Secret<48>>,
+}
+
+pub(crate) enum Step {
+    /// `reason` says why the handset is challenged, as a metric label.
+    Challenge {
+        challenge: digest::Challenge,
+        reason: &'static str,
+    },
+    Done(Bootstrapped),
+}
+
+/// The session is safely stored.
+pub(crate) struct Bootstrapped {
+    pub(crate) btid: String,
+    pub(crate) expires: Timestamp,
+    pub(crate) mode: Mode,
+    pub(crate) authenticated: Authenticated,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum BootstrapError {
+    #[error("{0}")]
+    Malformed(&'static str),
+    #[error("the TMPI is unknown; use the IMPI")]
+    UnknownTmpi,
+    #[error("authentication failed {MAX_ROUNDS} times in a row")]
+    TooManyFailures,
+    #[error("{0} is turned off")]
+    ModeOff(GbaType),
+    #[error("{0} needs TLS")]
+    NeedsTls(GbaType),
+    #[error("the subscriber's credentials are for {0}, which the handset did not ask for")]
+    WrongMode(GbaType),
+    #[error("the subscriber is over the rate limit")]
+    RateLimited,
+    #[error(transparent)]
+    Hss(#[from] HssError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+pub(crate) struct Bootstrapper {
+    settings: Settings,
+    store: Arc<dyn Store>,
+    hss: Arc<dyn VectorSource>,
+    clock: Clock,
+    vectors: KeyedLimit<String>,
+}
+
+impl Bootstrapper {
+    pub(crate) fn new(
+        settings: Settings,
+        store: Arc<dyn Store>,
+        hss: Arc<dyn VectorSource>,
+        clock: Clock,
+    ) -> Self {
+        let vectors = KeyedLimit::per_minute(settings.subscriber_rate_limit);
+        Self { settings, store, hss, clock, vectors }
+    }
+
+    pub(crate) async fn step(&self, attempt: Attempt<'_>) -> Result<Step, BootstrapError> {
+        let credentials = attempt.credentials;
+        let open = match credentials.nonce.as_str() {
+            "" => None,
+            nonce => {
+                self.store.take_challenge(&ChallengeId::new(&credentials.username, nonce)).await?
+            }
+        };
+        let Some(open) = open.filter(|open| self.clock.now() < open.expires) else {
+            let reason = if credentials.nonce.is_empty() { "first" } else { "stale" };
+            let impi = self.identify(&credentials.username).await?;
+            return self.challenge(&attempt, impi, None, 1, reason).await;
+        };
+        self.check_mode(open.proof.mode().gba_type(), &attempt)?;
+
+        // The response beside an AUTS has an empty password and proves nothing; the HSS checks the AUTS.
+        let resync = credentials.auts.as_deref().map(|auts| resync(&open, auts)).transpose()?;
+        if resync.is_none() {
+            if !credentials.is_auth_int() {
+                return Err(BootstrapError::Malformed("qop must be auth-int"));
+            }
+            if let Some(done) = self.finish(&attempt, &open).await? {
+                return Ok(Step::Done(done));
+            }
+        }
+        if open.round >= MAX_ROUNDS {
+            return Err(BootstrapError::TooManyFailures);
+        }
+        let reason = if resync.is_some() { "resync" } else { "wrong_response" };
+        self.challenge(&attempt, open.impi, resync, open.round + 1, reason).await
+    }
+
+    async fn identify(&self, username: &str) -> Result<Impi, BootstrapError> {
+        match Tmpi::parse(username) {
+            Some(tmpi) => self.store.impi_of(&tmpi).await?.ok_or(BootstrapError::UnknownTmpi),
+            None => Impi::parse(username)
+                .ok_or(BootstrapError::Malformed("the user name is not an IMPI")),
+        }
+    }
+
+    async fn challenge(
+        &self,
+        attempt: &Attempt<'_>,
+        impi: Impi,
+        resync: Option<Resync>,
+        round: u8,
+        reason: &'static str,
+    ) -> Result<Step, BootstrapError> {
+        if attempt.wants_digest {
+            self.check_mode(GbaType::Digest, attempt)?;
+        }
+        if !self.vectors.allows(&impi.subscriber()) {
+            return Err(BootstrapError::RateLimited);
+        }
+        let (vector, guss) = self.fetch(&impi, resync, attempt.wants_digest).await?;
+        let realm = match &vector {
+            Vector::Digest { realm, .. } => realm.clone(),
+            _ => self.realm(attempt).to_owned(),
+        };
+        let (proof, rand, nonce) = Proof::new(vector, guss.gba_u);
+        let gba_type = proof.mode().gba_type();
+        self.check_mode(gba_type, attempt)?;
+        if attempt.wants_digest != (gba_type == GbaType::Digest) {
+            return Err(BootstrapError::WrongMode(gba_type));
+        }
+
+        let id = ChallengeId::new(&attempt.credentials.username, &nonce);
+        let challenge = digest::Challenge {
+            realm: realm.clone(),
+            nonce,
+            algorithm: proof.algorithm(),
+            qop: "auth-int".to_owned(),
+            opaque: None,
+            stale: false,
+        };
+        let expires = self.clock.now().plus(self.settings.challenge_lifetime);
+        self.store
+            .put_challenge(id, Challenge { impi, rand, realm, proof, guss, round, expires })
+            .await?;
+        Ok(Step::Challenge { challenge, reason })
+    }
+
+    /// A vector and the GUSS, with our copy kept, replaced or deleted (TS 29.109 4.2 step 4).
+    async fn fetch(
+        &self,
+        impi: &Impi,
+        resync: Option<Resync>,
+        wants_digest: bool,
+    ) -> Result<(Vector, Guss), BootstrapError> {
+        let keeps_copies = self.hss.compares_timestamps();
+        let copy = if keeps_copies { self.store.guss(impi).await? } else { None };
+        let guss_timestamp = copy.as_ref().and_then(|copy| copy.timestamp);
+        let answer =
+            self.hss.fetch(VectorRequest { impi, resync, guss_timestamp, wants_digest }).await?;
+        let guss = match answer.guss {
+            GussUpdate::New(guss) => guss,
+            GussUpdate::Absent => Guss::default(),
+            GussUpdate::Unchanged => copy.clone().ok_or_else(|| HssError::Failed {
+                reason: "bad_guss",
+                cause: "the HSS calls the GUSS unchanged, but we sent no timestamp".into(),
+            })?,
+        };
+        let new_copy = Some(&guss).filter(|guss| guss.timestamp.is_some());
+        if keeps_copies && new_copy != copy.as_ref() {
+            self.store.set_guss(impi, new_copy).await?;
+        }
+        Ok((answer.vector, guss))
+    }
+
+    /// Stores the session if the response is right.
+    async fn finish(
+        &self,
+        attempt: &Attempt<'_>,
+        open: &Challenge,
+    ) -> Result<Option<Bootstrapped>, StoreError> {
+        let Some((key, authenticated)) = open.verify(attempt) else { return Ok(None) };
+        let domain = &self.settings.domain;
+        let created = self.clock.now();
+        let expires = created.plus(open.guss.lifetime.unwrap_or(self.settings.key_lifetime));
+        let done = Bootstrapped {
+            btid: Btid::format(&key.rand, domain),
+            expires,
+            mode: key.mode,
+            authenticated,
+        };
+        let tmpi = attempt.supports_tmpi.then(|| key.tmpi(domain)).flatten();
+        self.store
+            .put_session(Session { key, created, expires, uss: open.guss.uss.clone() }, tmpi)
+            .await?;
+        Ok(Some(done))
+    }
+
+    fn check_mode(&self, gba_type: GbaType, attempt: &Attempt<'_>) -> Result<(), BootstrapError> {
+        if !self.settings.gba_types.contains(&gba_type) {
+            return Err(BootstrapError::ModeOff(gba_type));
+        }
+        if gba_type != GbaType::ThreeG && attempt.tls.is_none() {
+            return Err(BootstrapError::NeedsTls(gba_type));
+        }
+        Ok(())
+    }
+
+    fn realm(&self, attempt: &Attempt<'_>) -> &str {
+        let Settings { domain, aliases, .. } = &self.settings;
+        let ours =
+            |name: &str| aliases.iter().chain([domain]).find(|it| it.eq_ignore_ascii_case(name));
+        ours(&attempt.credentials.realm).or_else(|| attempt.host.and_then(ours)).unwrap_or(domain)
+    }
+}
+
+fn resync(open: &Challenge, auts: &str) -> Result<Resync, BootstrapError> {
+    if open.proof.mode().gba_type() != GbaType::ThreeG {
+        return Err(BootstrapError::Malformed("only AKA can resynchronise"));
+    }
+    let auts = BASE64_STANDARD.decode(auts).ok().and_then(|auts| auts.try_into().ok());
+    let auts = auts.ok_or(BootstrapError::Malformed("auts is not 14 bytes in base64"))?;
+    Ok(Resync { rand: open.rand, auts })
+}

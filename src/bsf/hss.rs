@@ -1,0 +1,73 @@
+//! What the BSF needs of an HSS, an HLR or a subscriber file.
+
+use crate::digest::Algorithm;
+use crate::gba::aka::{Auts, Quintuplet, Res, Triplet, UiccHash};
+use crate::gba::{Guss, Impi, Rand};
+use crate::time::Timestamp;
+
+#[async_trait::async_trait]
+pub(crate) trait VectorSource: Send + Sync + 'static {
+    /// Fetches one fresh vector, within a deadline.
+    async fn fetch(&self, request: VectorRequest<'_>) -> Result<HssAnswer, HssError>;
+
+    /// Whether this source can answer [`GussUpdate::Unchanged`]. If not, no copies are kept.
+    fn compares_timestamps(&self) -> bool {
+        false
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct VectorRequest<'a> {
+    pub(crate) impi: &'a Impi,
+    pub(crate) resync: Option<Resync>,
+    /// The timestamp of our copy of the GUSS.
+    pub(crate) guss_timestamp: Option<Timestamp>,
+    /// The handset asked for GBA_Digest.
+    pub(crate) wants_digest: bool,
+}
+
+/// A card's answer to a challenge whose sequence number it did not accept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Resync {
+    pub(crate) rand: Rand,
+    pub(crate) auts: Auts,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct HssAnswer {
+    pub(crate) vector: Vector,
+    pub(crate) guss: GussUpdate,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Vector {
+    /// The hash matters only if the GUSS says GBA_U.
+    Aka(Quintuplet, UiccHash),
+    TwoG(Triplet),
+    /// `ha1` is raw bytes, not hex.
+    Digest {
+        realm: String,
+        algorithm: Algorithm,
+        ha1: Res,
+    },
+}
+
+/// TS 29.109 4.2 step 4.
+#[derive(Clone, Debug)]
+pub(crate) enum GussUpdate {
+    Absent,
+    Unchanged,
+    New(Guss),
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum HssError {
+    #[error("the subscriber is unknown")]
+    UnknownSubscriber,
+    /// Trying again will not help: a scheme that we lack, say, or a forged AUTS.
+    #[error("{cause}")]
+    Refused { reason: &'static str, cause: String },
+    /// `reason` is a metric label, and `cause` is for the log.
+    #[error("{cause}")]
+    Failed { reason: &'static str, cause: String },
+}

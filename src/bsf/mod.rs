@@ -1,0 +1,17 @@
+//! The in-process BSF: bootstrapping (TS 33.220 4.5.2) and the release of keys (4.5.3).
+
+mod bootstrap;
+mod challenge;
+mod hss;
+mod release;
+mod store;
+#[cfg(test)]
+pub(crate) mod tests;
+
+pub(crate) use bootstrap::{Attempt, BootstrapError, Bootstrapped, Bootstrapper, Settings, Step};
+pub(crate) use challenge::{Challenge, ChallengeId, Proof};
+pub(crate) use hss::{
+    GussUpdate, HssAnswer, HssError, Resync, Vector, VectorRequest, VectorSource,
+};
+pub(crate) use release::LocalBackend;
+pub(crate) use store::{Session, Store, StoreError};

@@ -1,0 +1,42 @@
+//! Derives a NAF's keys from a stored session (TS 33.220 4.5.3, 5.3.3).
+
+use std::sync::Arc;
+
+use super::Store;
+use crate::gba::Btid;
+use crate::gba::kdf::Mode;
+use crate::time::Clock;
+use crate::zn::{Answer, Backend, Error, Request};
+
+/// The in-process BSF as a Zn backend. The routes give it only B-TIDs of its own domain.
+pub(crate) struct LocalBackend {
+    pub(crate) store: Arc<dyn Store>,
+    pub(crate) clock: Clock,
+}
+
+#[async_trait::async_trait]
+impl Backend for LocalBackend {
+    async fn bootstrapping_info(&self, request: &Request) -> Result<Answer, Error> {
+        let rand = Btid::parse(&request.btid).and_then(Btid::rand);
+        let rand = rand.ok_or(Error::UnknownBtid("the B-TID is malformed".into()))?;
+        let session = self.store.session(&rand).await;
+        let session = session
+            .map_err(|error| Error::Unavailable(error.to_string().into()))?
+            .filter(|session| self.clock.now() < session.expires)
+            .ok_or(Error::UnknownBtid("the B-TID is unknown or has expired".into()))?;
+
+        let key = &session.key;
+        Ok(Answer {
+            uicc_key: request.gba_u_aware.then(|| key.uicc_key(&request.naf_id)).flatten(),
+            impi: Some(key.impi.to_shared()),
+            gba_type: key.mode.gba_type(),
+            gba_u: key.mode == Mode::GbaU,
+            uss: session.uss.select(&request.gsids),
+            ..Answer::new(
+                key.me_key(&request.naf_id),
+                session.created.into(),
+                session.expires.into(),
+            )
+        })
+    }
+}

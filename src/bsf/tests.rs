@@ -1,0 +1,1 @@
+//! Bootstrapping against published values.

@@ -1,0 +1,5 @@
+//! The sources of authentication vectors.
+
+pub(crate) mod file;
+pub(crate) mod map;
+pub(crate) mod zh;

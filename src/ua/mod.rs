@@ -1,0 +1,1 @@
+//! Ua: HTTP Digest between a handset and a NAF.

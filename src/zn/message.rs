@@ -1,0 +1,70 @@
+//! The request and the answer of TS 29.109 clause 5, the same on every wire.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use crate::gba::{GbaType, Key, NafId, UssList};
+
+/// A NAF's request for the key that it shares with a handset.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Request {
+    /// The B-TID that the handset gave.
+    pub btid: String,
+    /// The name and protocol by which the handset reached the NAF.
+    pub naf_id: NafId,
+    /// The services whose user security settings are wanted.
+    pub gsids: Vec<String>,
+    /// Whether the NAF can use Ks_int_NAF.
+    pub gba_u_aware: bool,
+    /// The nodes that have forwarded this request, to detect loops.
+    pub(crate) via: Vec<String>,
+}
+
+impl Request {
+    /// The most GSIDs in one request.
+    pub(crate) const MAX_GSIDS: usize = 64;
+
+    /// A request for the key alone.
+    pub fn new(btid: impl Into<String>, naf_id: NafId) -> Self {
+        Self { btid: btid.into(), naf_id, gsids: Vec::new(), gba_u_aware: false, via: Vec::new() }
+    }
+}
+
+/// The key, and what else the BSF tells the NAF.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Answer {
+    /// Ks_NAF, or Ks_ext_NAF after GBA_U.
+    pub me_key: Key,
+    /// Ks_int_NAF, after GBA_U and for a NAF that asked for it.
+    pub uicc_key: Option<Key>,
+    /// The subscriber's private identity, if this NAF may know it.
+    pub impi: Option<Arc<str>>,
+    /// When the handset bootstrapped.
+    pub created: SystemTime,
+    /// When the keys stop being valid.
+    pub expires: SystemTime,
+    /// How the subscriber authenticated.
+    pub gba_type: GbaType,
+    /// The settings of the requested services. Those that the subscriber lacks are left out.
+    pub uss: UssList,
+    /// The bootstrap is known to be GBA_U, even if `uicc_key` is withheld.
+    pub(crate) gba_u: bool,
+}
+
+impl Answer {
+    /// An answer of 3G GBA that holds nothing but the key.
+    pub fn new(me_key: Key, created: SystemTime, expires: SystemTime) -> Self {
+        Self {
+            me_key,
+            uicc_key: None,
+            impi: None,
+            created,
+            expires,
+            gba_type: GbaType::ThreeG,
+            uss: UssList::default(),
+            gba_u: false,
+        }
+    }
+}

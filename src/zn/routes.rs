@@ -1,0 +1,50 @@
+//! Which backend serves the B-TIDs of a domain.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use tokio::sync::Semaphore;
+
+use super::{Answer, Backend, Error, Request};
+use crate::gba::Btid;
+use crate::net::names::Pattern;
+
+/// The requests that may wait for one route. Each route has its own count, so that a slow remote
+/// BSF cannot hold up the others.
+const MAX_IN_FLIGHT: usize = 8192;
+
+pub(crate) struct Route {
+    domain: Pattern,
+    /// Names the backend in logs and metrics.
+    pub(super) kind: &'static str,
+    backend: Arc<dyn Backend>,
+    in_flight: Semaphore,
+}
+
+impl Route {
+    pub(crate) fn new(domain: Pattern, kind: &'static str, backend: Arc<dyn Backend>) -> Self {
+        Self { domain, kind, backend, in_flight: Semaphore::new(MAX_IN_FLIGHT) }
+    }
+
+    pub(super) async fn ask(&self, request: &Request) -> Result<Answer, Error> {
+        let Ok(_permit) = self.in_flight.try_acquire() else {
+            return Err(Error::Busy("too many requests are waiting for this BSF".into()));
+        };
+        self.backend.bootstrapping_info(request).await
+    }
+}
+
+pub(super) struct Routes(Vec<Route>);
+
+impl Routes {
+    pub(super) fn new(mut routes: Vec<Route>) -> Self {
+        routes.sort_by_key(|route| Reverse(route.domain.specificity()));
+        Self(routes)
+    }
+
+    pub(super) fn find(&self, btid: &str) -> Result<&Route, Error> {
+        let btid = Btid::parse(btid).ok_or(Error::UnknownBtid("the B-TID is malformed".into()))?;
+        let route = self.0.iter().find(|route| route.domain.matches(btid.domain));
+        route.ok_or(Error::UnknownBtid("no BSF is known for the B-TID's domain".into()))
+    }
+}

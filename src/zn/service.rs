@@ -1,0 +1,115 @@
+//! The path of every request: identify, authorize, route, release, record.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use arc_swap::ArcSwap;
+use prometheus_client::registry::Registry;
+
+use super::observe::{Observer, Record};
+use super::policy::Entry;
+use super::routes::Routes;
+use super::{Answer, Caller, Context, Directory, Error, Request, Route};
+
+/// Ends a loop through a cluster, in which a request need never meet the same node twice.
+const MAX_HOPS: usize = 10;
+
+pub(crate) struct Settings {
+    /// This node's name in the `via` of requests that it forwards.
+    pub(crate) node: String,
+    /// Log every key that is released or refused.
+    pub(crate) audit: bool,
+}
+
+/// What every edge calls.
+pub(crate) struct Zn {
+    node: String,
+    directory: ArcSwap<Directory>,
+    routes: Routes,
+    observer: Observer,
+}
+
+impl Zn {
+    pub(crate) fn new(
+        settings: Settings,
+        directory: Directory,
+        routes: Vec<Route>,
+        registry: &mut Registry,
+    ) -> Self {
+        Self {
+            node: settings.node,
+            directory: ArcSwap::from_pointee(directory),
+            routes: Routes::new(routes),
+            observer: Observer::new(settings.audit, registry),
+        }
+    }
+
+    /// Takes effect with the next request, on open connections too.
+    pub(crate) fn set_directory(&self, directory: Directory) {
+        self.directory.store(Arc::new(directory));
+    }
+
+    /// Whether the caller is a listed NAF.
+    pub(crate) fn knows(&self, caller: Caller<'_>) -> bool {
+        self.identify(caller, None).is_ok()
+    }
+
+    /// Answers one request. The error is fit for the caller to read.
+    pub(crate) async fn serve(
+        &self,
+        context: &Context<'_>,
+        mut request: Request,
+    ) -> Result<Answer, Error> {
+        let mut record = Record::new(context, Instant::now());
+        let result = self.decide(context.caller, &mut request, &mut record).await;
+        self.observer.record(record, Some(&request), result.as_ref());
+        result.map_err(|error| match error {
+            // The cause names our hosts and stores, which is for the log alone.
+            Error::Unavailable(_) => Error::Unavailable(
+                format!("the BSF cannot answer now (request {})", context.id).into(),
+            ),
+            other => other,
+        })
+    }
+
+    /// Records a request that its edge could not read, and returns the error to send. A stranger
+    /// is only told that it is one.
+    pub(crate) fn reject(&self, context: &Context<'_>, error: Error) -> Error {
+        let mut record = Record::new(context, Instant::now());
+        let error = match self.identify(context.caller, None) {
+            Ok(entry) => {
+                record.naf = Some(entry.naf.name.clone());
+                error
+            }
+            Err(stranger) => stranger,
+        };
+        self.observer.record(record, None, Err(&error));
+        error
+    }
+
+    async fn decide(
+        &self,
+        caller: Caller<'_>,
+        request: &mut Request,
+        record: &mut Record<'_>,
+    ) -> Result<Answer, Error> {
+        let entry = self.identify(caller, Some(request.naf_id.fqdn()))?;
+        record.naf = Some(entry.naf.name.clone());
+        let authorized = entry.authorize(caller, request)?;
+
+        let via = &request.via;
+        if via.len() >= MAX_HOPS || via.iter().any(|node| node.eq_ignore_ascii_case(&self.node)) {
+            return Err(Error::Unavailable("the routes for this B-TID form a loop".into()));
+        }
+        let route = self.routes.find(&request.btid)?;
+        record.backend = route.kind;
+        let answer = route.ask(request).await?;
+        record.impi = answer.impi.clone().filter(|_| self.observer.audits());
+        authorized.release(request, answer)
+    }
+
+    fn identify(&self, caller: Caller<'_>, fqdn: Option<&str>) -> Result<Arc<Entry>, Error> {
+        let entry = self.directory.load().identify(caller, fqdn).cloned();
+        entry.ok_or_else(|| Error::NotAuthorized(format!("no NAF is listed for {caller}").into()))
+    }
+}
