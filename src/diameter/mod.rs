@@ -1,1 +1,29 @@
-//! The Diameter base protocol (RFC 6733).
+//! The Diameter base protocol (RFC 6733). Nothing here knows of GBA.
+//!
+//! Only [`node`] does I/O. The rest takes bytes and the time:
+//!
+//! - [`avp`], [`writer`] and [`message`] are the codec, with the numbers in [`base`];
+//! - [`result`] is what an answer says, and [`local`] writes what we say;
+//! - [`capabilities`] opens a connection, [`connection`] and [`watchdog`] keep and close it;
+//! - [`peering`] decides when to dial a peer, and which of two connections to keep.
+
+mod avp;
+pub(crate) mod base;
+mod capabilities;
+mod connection;
+mod local;
+mod message;
+mod node;
+mod peering;
+mod result;
+mod watchdog;
+mod writer;
+
+pub(crate) use avp::{Avp, Avps, Definition};
+pub(crate) use local::Application;
+pub(crate) use message::Message;
+pub(crate) use node::{
+    Answer, Caller, Client, Failure, Node, NodeSettings, PeerSettings, Request, SCTP, Service,
+};
+pub(crate) use result::{Rejection, ResultCode};
+pub(crate) use writer::Writer;
