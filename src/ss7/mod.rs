@@ -1,1 +1,33 @@
-//! As much of SS7 as one MAP operation needs.
+//! As much of SS7 as one MAP operation needs: SendAuthenticationInfo, as its client.
+//!
+//! ```text
+//! client        the task that owns the socket; all else takes bytes and the time
+//! association   one connection: framing, handshake deadline, heartbeat
+//!   dialogue      the open requests      map, tcap, ber
+//!   sccp          addresses and unitdata
+//!   link          m3ua or ipa
+//! ```
+
+mod association;
+mod ber;
+mod client;
+mod dialogue;
+mod digits;
+mod error;
+mod ipa;
+mod link;
+mod m3ua;
+mod map;
+mod sccp;
+mod settings;
+mod tcap;
+#[cfg(test)]
+mod testing;
+
+pub(crate) use client::HlrClient;
+pub(crate) use digits::{Digits, Imsi, Plmn, PointCode};
+pub(crate) use error::Failure;
+pub(crate) use map::{AuthenticationSet, Request, Resynchronisation};
+pub(crate) use settings::{
+    AspSettings, GlobalTitle, HlrSettings, LinkKind, NetworkIndicator, Party, TrafficMode, UnitName,
+};
