@@ -10,7 +10,7 @@ pub(crate) const USER_NAME: Definition = Definition::new("User-Name", 1);
 pub(super) const HOST_IP_ADDRESS: Definition = Definition::new("Host-IP-Address", 257);
 pub(super) const AUTH_APPLICATION_ID: Definition = Definition::new("Auth-Application-Id", 258);
 pub(super) const ACCT_APPLICATION_ID: Definition = Definition::new("Acct-Application-Id", 259);
-pub(crate) const VENDOR_SPECIFIC_APPLICATION_ID: Definition =
+pub(super) const VENDOR_SPECIFIC_APPLICATION_ID: Definition =
     Definition::new("Vendor-Specific-Application-Id", 260);
 pub(crate) const SESSION_ID: Definition = Definition::new("Session-Id", 263);
 pub(crate) const ORIGIN_HOST: Definition = Definition::new("Origin-Host", 264);
@@ -22,7 +22,7 @@ pub(super) const DISCONNECT_CAUSE: Definition = Definition::new("Disconnect-Caus
 pub(crate) const AUTH_SESSION_STATE: Definition = Definition::new("Auth-Session-State", 277);
 pub(super) const ORIGIN_STATE_ID: Definition = Definition::new("Origin-State-Id", 278);
 pub(super) const FAILED_AVP: Definition = Definition::new("Failed-AVP", 279);
-pub(super) const ERROR_MESSAGE: Definition = Definition::new("Error-Message", 281).without_m_bit();
+pub(crate) const ERROR_MESSAGE: Definition = Definition::new("Error-Message", 281).without_m_bit();
 pub(crate) const ROUTE_RECORD: Definition = Definition::new("Route-Record", 282);
 pub(crate) const DESTINATION_REALM: Definition = Definition::new("Destination-Realm", 283);
 pub(super) const PROXY_INFO: Definition = Definition::new("Proxy-Info", 284);

@@ -29,7 +29,7 @@ impl ResultCode {
     pub(super) const ELECTION_LOST: Self = Self::base(4003);
     pub(super) const AVP_UNSUPPORTED: Self = Self::base(5001);
     pub(crate) const INVALID_AVP_VALUE: Self = Self::base(5004);
-    pub(super) const MISSING_AVP: Self = Self::base(5005);
+    pub(crate) const MISSING_AVP: Self = Self::base(5005);
     pub(super) const AVP_OCCURS_TOO_MANY_TIMES: Self = Self::base(5009);
     pub(super) const NO_COMMON_APPLICATION: Self = Self::base(5010);
     pub(crate) const UNABLE_TO_COMPLY: Self = Self::base(5012);

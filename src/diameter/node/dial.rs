@@ -4,6 +4,8 @@ use std::io;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use rustls::pki_types::CertificateDer;
+
 use super::link::{self, Remote};
 use super::peer::{Peer, Status};
 use super::wire::Wire;
@@ -18,6 +20,8 @@ struct Dialled {
     wire: Wire,
     capabilities: Capabilities,
     address: IpAddr,
+    /// The dNSNames of the peer's certificate.
+    names: Option<Vec<String>>,
 }
 
 /// Dials whenever there is no link, until the node stops.
@@ -63,9 +67,13 @@ async fn dial(node: &Shared, peer: &Peer, address: &str) -> io::Result<Option<Di
     let settings = &peer.settings;
     let socket = settings.transport.connect(address).await?;
     let (ours, theirs) = (socket.local_addr()?.ip(), socket.peer_addr()?.ip());
-    let stream: Stream = match &settings.tls {
-        Some(tls) => Box::new(tls.connect(&settings.host, socket).await?),
-        None => Box::new(socket),
+    let (stream, names): (Stream, _) = match &settings.tls {
+        Some(tls) => {
+            let stream = tls.connect(&settings.host, socket).await?;
+            let names = dns_names(stream.get_ref().1.peer_certificates().unwrap_or_default());
+            (Box::new(stream), Some(names))
+        }
+        None => (Box::new(socket), None),
     };
     if !peer.begin_exchange() {
         return Ok(None);
@@ -79,7 +87,7 @@ async fn dial(node: &Shared, peer: &Peer, address: &str) -> io::Result<Option<Di
         let cause = format!("the peer calls itself {}, not {}", capabilities.host, settings.host);
         return Err(io::Error::other(cause));
     }
-    Ok(Some(Dialled { wire, capabilities, address: theirs.to_canonical() }))
+    Ok(Some(Dialled { wire, capabilities, address: theirs.to_canonical(), names }))
 }
 
 async fn run<S: Service>(
@@ -89,10 +97,16 @@ async fn run<S: Service>(
     reopen: bool,
     service: Option<&S>,
 ) -> End {
-    let Dialled { wire, capabilities: Capabilities { host, applications, .. }, address } = dialled;
+    let Dialled { wire, capabilities, address, names } = dialled;
+    let Capabilities { host, applications, .. } = capabilities;
     let Some(seat) = peer.attach_dialled(applications, Instant::now()) else { return End::WeLeft };
-    let agent = peer.settings.agent;
-    let caller = Caller { host: &host, address, certificate: None, configured: true, agent };
+    let (certificate, agent) = (names.as_deref(), peer.settings.agent);
+    let caller = Caller { host: &host, address, certificate, configured: true, agent };
     let remote = Remote { caller, certificate: None, seat: Some(seat), reopen };
     link::run(node, wire, remote, service).await
+}
+
+fn dns_names(chain: &[CertificateDer<'_>]) -> Vec<String> {
+    let leaf = chain.first().and_then(|leaf| webpki::EndEntityCert::try_from(leaf).ok());
+    leaf.iter().flat_map(|leaf| leaf.valid_dns_names()).map(str::to_ascii_lowercase).collect()
 }

@@ -12,7 +12,8 @@ pub(crate) struct Caller<'a> {
     /// The Origin-Host of its capabilities exchange, in lower case. A claim, unless `configured`.
     pub(crate) host: &'a str,
     pub(crate) address: IpAddr,
-    /// The dNSNames of its client certificate, which is checked again before every message.
+    /// The dNSNames of its certificate, in lower case. That of a host which has connected to us
+    /// is checked again before every message.
     pub(crate) certificate: Option<&'a [String]>,
     /// It has proved that it is the configured peer of that name.
     pub(crate) configured: bool,
