@@ -47,6 +47,16 @@ pub(crate) fn excerpt(text: &str) -> String {
     }
 }
 
+/// Splits a header value, leaving its quoted strings whole.
+pub(crate) fn split_outside_quotes(text: &str, separator: char) -> impl Iterator<Item = &str> {
+    let (mut quoted, mut escaped) = (false, false);
+    text.split(move |c: char| {
+        quoted ^= c == '"' && !escaped;
+        escaped = quoted && c == '\\' && !escaped;
+        c == separator && !quoted
+    })
+}
+
 /// An error followed by its causes, on one line.
 pub(crate) fn causes(error: &(dyn std::error::Error + 'static)) -> String {
     let chain = std::iter::successors(Some(error), |error| error.source());

@@ -1,5 +1,6 @@
 //! Sockets, TLS and the HTTP accept loop. Nothing here knows of GBA.
 
+pub(crate) mod client;
 pub(crate) mod names;
 pub(crate) mod tls;
 

@@ -10,6 +10,7 @@ use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 
 use crate::net::tls::{ClientTrust, PeerCertificate};
+use crate::text::split_outside_quotes;
 
 /// Verified headers remembered, so that a request costs a look-up and not a signature check.
 const MAX_REMEMBERED: usize = 4096;
@@ -104,15 +105,6 @@ fn escaped_pem(text: &str) -> Option<Vec<CertificateDer<'static>>> {
     let pem: Vec<u8> = percent_decode_str(text).collect();
     let chain: Vec<_> = CertificateDer::pem_slice_iter(&pem).collect::<Result<_, _>>().ok()?;
     (!chain.is_empty()).then_some(chain)
-}
-
-fn split_outside_quotes(text: &str, separator: char) -> impl Iterator<Item = &str> {
-    let (mut quoted, mut escaped) = (false, false);
-    text.split(move |c: char| {
-        quoted ^= c == '"' && !escaped;
-        escaped = quoted && c == '\\' && !escaped;
-        c == separator && !quoted
-    })
 }
 
 #[cfg(test)]

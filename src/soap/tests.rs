@@ -1,0 +1,1 @@
+//! The SOAP edge as clients use it.
