@@ -2,6 +2,8 @@
 #![allow(dead_code, unused_imports)]
 
 #[cfg(feature = "server")]
+mod admin;
+#[cfg(feature = "server")]
 mod bsf;
 #[cfg(feature = "server")]
 mod diameter;
@@ -11,6 +13,7 @@ mod gba;
 mod hss;
 mod net;
 mod secret;
+mod soap;
 #[cfg(feature = "server")]
 mod ss7;
 #[cfg(feature = "server")]
@@ -19,6 +22,8 @@ mod text;
 mod time;
 #[cfg(feature = "naf")]
 pub mod ua;
+#[cfg(feature = "server")]
+mod ub;
 #[cfg(feature = "server")]
 mod wire;
 mod xml;
@@ -31,4 +36,5 @@ pub use async_trait::async_trait;
 pub use gba::{
     GbaType, InvalidNafId, InvalidSettings, Key, KeyChoice, NafId, Uss, UssDetails, UssList,
 };
+pub use soap::{ClientError, SoapClient, SoapClientBuilder};
 pub use zn::{Answer, Backend, Error, Request};

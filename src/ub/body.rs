@@ -1,0 +1,25 @@
+//! The body of the 200 (TS 24.109 Annex C).
+
+use crate::time::Timestamp;
+use crate::xml::{self, Document};
+
+pub(super) const CONTENT_TYPE: &str = "application/vnd.3gpp.bsf+xml";
+const NAMESPACE: &str = "uri:3gpp-gba";
+
+/// With no prefix, attribute or padding: some handsets search the text for the tags.
+pub(super) fn write(btid: &str, expires: Timestamp) -> String {
+    let mut out = format!("{}<BootstrappingInfo xmlns=\"{NAMESPACE}\">", xml::DECLARATION);
+    xml::push_element(&mut out, "btid", btid);
+    xml::push_element(&mut out, "lifetime", &expires.to_string());
+    out + "</BootstrappingInfo>"
+}
+
+/// The B-TID and the moment of expiry.
+pub(super) fn read(body: &[u8]) -> Result<(String, Timestamp), String> {
+    let text = xml::decode(body, None).map_err(|error| error.to_string())?;
+    let document = Document::parse(&text).map_err(|error| error.to_string())?;
+    let field = |name| document.root().child(NAMESPACE, name)?.text();
+    let btid = field("btid").filter(|btid| crate::gba::Btid::parse(btid).is_some());
+    let expires = field("lifetime").and_then(Timestamp::parse);
+    Ok((btid.ok_or("no valid btid")?.to_owned(), expires.ok_or("no valid lifetime")?))
+}
