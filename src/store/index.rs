@@ -37,6 +37,23 @@ impl Index {
         Self { sessions: surplus(&mut self.sessions, sessions), tmpis: surplus(&mut self.tmpis, 1) }
     }
 
+    /// Takes what `other` lists off the list, and returns it.
+    pub(super) fn remove(&mut self, other: &Self) -> Self {
+        let common = |list: &mut Vec<Entry>, other: &[Entry]| {
+            list.extract_if(.., |entry| other.iter().any(|it| it.name == entry.name)).collect()
+        };
+        Self {
+            sessions: common(&mut self.sessions, &other.sessions),
+            tmpis: common(&mut self.tmpis, &other.tmpis),
+        }
+    }
+
+    pub(super) fn joined(mut self, other: Self) -> Self {
+        self.sessions.extend(other.sessions);
+        self.tmpis.extend(other.tmpis);
+        self
+    }
+
     /// When the last entry expires.
     pub(super) fn expires(&self) -> Timestamp {
         let expiries = self.sessions.iter().chain(&self.tmpis).map(|entry| entry.expires);

@@ -5,6 +5,7 @@ mod contract;
 pub(crate) mod embedded;
 mod index;
 mod record;
+pub(crate) mod redis;
 mod seal;
 
 use std::time::Duration;

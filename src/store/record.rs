@@ -7,7 +7,7 @@ use std::time::Duration;
 use zeroize::Zeroizing;
 
 use super::seal::mac;
-use crate::bsf::{Challenge, Proof, Session, StoreError};
+use crate::bsf::{Challenge, ChallengeId, Proof, Session, StoreError};
 use crate::digest::Algorithm;
 use crate::gba::aka::Res;
 use crate::gba::kdf::{MasterKey, Mode};
@@ -131,6 +131,10 @@ impl Names {
         self.name(b"tmpi ", &tmpi.0)
     }
 
+    pub(super) fn challenge(&self, id: &ChallengeId) -> Name {
+        self.name(b"challenge ", &id.0)
+    }
+
     fn name(&self, purpose: &[u8], data: &[u8]) -> Name {
         mac(&self.key, purpose, data).expose().first_chunk().copied().unwrap_or_default()
     }
@@ -142,6 +146,12 @@ pub(super) struct Counter {
     pub(super) last: u64,
     /// The replication id of the Redis primary that saved it.
     pub(super) history: Option<[u8; 20]>,
+}
+
+impl Counter {
+    pub(super) fn used_up() -> StoreError {
+        StoreError("the sequence numbers are used up".into())
+    }
 }
 
 fields!(Names: key);

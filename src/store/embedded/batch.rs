@@ -127,8 +127,7 @@ impl<'a> Batch<'a> {
 
     pub(super) fn next_sequence(&mut self, subscriber: Name, floor: u64) -> Result<u64, Failure> {
         let counter: Counter = self.get(subscriber)?.unwrap_or_default();
-        let next = counter.last.max(floor).checked_add(1);
-        let last = next.ok_or_else(|| StoreError("the sequence numbers are used up".into()))?;
+        let last = counter.last.max(floor).checked_add(1).ok_or_else(Counter::used_up)?;
         self.put(subscriber, never(), &Counter { last, history: None })?;
         Ok(last)
     }
