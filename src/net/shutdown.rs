@@ -38,11 +38,15 @@ impl Shutdown {
         self.stopping.cancelled().await;
     }
 
-    /// Tells the tasks to stop and waits for them. The caller sets the deadline.
-    pub(crate) async fn stop(&self) {
+    pub(crate) fn begin_stop(&self) {
         self.drain();
         self.stopping.cancel();
         self.tasks.close();
+    }
+
+    /// Tells the tasks to stop and waits for them. The caller sets the deadline.
+    pub(crate) async fn stop(&self) {
+        self.begin_stop();
         self.tasks.wait().await;
     }
 }

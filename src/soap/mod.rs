@@ -21,12 +21,13 @@ mod tests;
 pub use client::{ClientError, SoapClient, SoapClientBuilder};
 #[cfg(feature = "server")]
 pub(crate) use {
+    client::read_reply,
     request::write as write_request,
     server::{Settings, handler},
 };
 
 const SERVICE: &str = "urn:3gpp:gba:GBAService:2007-05";
-const ACTION: &str = "urn:3gpp:gba:GBAServiceAction:2007-05";
+pub(crate) const ACTION: &str = "urn:3gpp:gba:GBAServiceAction:2007-05";
 
 /// Marks our entries in a `Via` header, among those of ordinary proxies.
 const VIA_COMMENT: &str = "(zn-gateway)";

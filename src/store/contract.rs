@@ -97,7 +97,7 @@ pub(super) async fn find_one_of_each(store: &dyn Store, sequence: u64) {
     assert_eq!(store.guss(&impi(KEPT)).await.unwrap(), Some(guss()));
     assert_eq!(store.next_sequence(&impi(KEPT), 0).await.unwrap(), sequence + 1);
     assert_eq!(store.revoke(&impi(KEPT)).await.unwrap(), 1);
-    assert_eq!(held(store, [42]).await, []);
+    assert!(held(store, [42]).await.is_empty());
 }
 
 /// Checks that raw stored bytes show nothing of [`save_one_of_each`].
@@ -215,7 +215,7 @@ async fn racing_and_abandoned_writes_leave_nothing_unlisted(a: &dyn Store, b: &d
     // Each node's calls reach the store in order, so these come after what was abandoned.
     join_all([put(130), put(131)]).await.into_iter().for_each(Result::unwrap);
     a.revoke(&impi(name)).await.unwrap();
-    assert_eq!(held(b, 100..=131).await, []);
+    assert!(held(b, 100..=131).await.is_empty());
 }
 
 async fn things_expire(a: &dyn Store, b: &dyn Store, clock: &Clock) {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, HOST, USER_AGENT, WWW_AUTHENTICATE};
-use http::{Request, Response, StatusCode, Uri};
+use http::{Request, Response, StatusCode};
 use http_body_util::Empty;
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::rt::TokioIo;
@@ -14,9 +14,8 @@ use super::{AUTHENTICATION_INFO, Card, DIGEST_TOKEN, MAX_BODY, TMPI_TOKEN, body}
 use crate::digest::{Challenge, Credentials};
 use crate::gba::kdf::{EXPORTER_LABEL, MasterKey};
 use crate::gba::{Btid, Impi, Tmpi};
+use crate::net::dial::{Dialled, Endpoint};
 use crate::net::http::read_body;
-use crate::net::socket::{Stream, Transport};
-use crate::net::tls::ClientTls;
 use crate::secret::Secret;
 use crate::text::{causes, excerpt};
 use crate::time::Timestamp;
@@ -37,6 +36,7 @@ pub(crate) enum HandsetError {
     Protocol(String),
 }
 
+#[derive(Clone)]
 pub(crate) struct Handset {
     pub(crate) impi: Impi,
     pub(crate) card: Card,
@@ -76,7 +76,7 @@ impl Handset {
         let protocol = |cause: &dyn ToString| HandsetError::Protocol(cause.to_string());
         let username = tmpi.map_or_else(|| self.impi.to_string(), |tmpi| tmpi.to_string());
         let token = if matches!(self.card, Card::Password(_)) { DIGEST_TOKEN } else { TMPI_TOKEN };
-        let (realm, uri) = (link.host().to_owned(), link.url.path().to_owned());
+        let (realm, uri) = (link.endpoint.host().to_owned(), link.endpoint.path().to_owned());
         let first = Credentials { username, realm, uri, ..Credentials::default() };
         let mut response = link.get(&first, token).await?;
 
@@ -115,8 +115,7 @@ impl Handset {
 
 /// A kept connection to a BSF. It is not reqwest's, because GBA_Digest needs the TLS exporter.
 pub(crate) struct Link {
-    url: Uri,
-    tls: Option<ClientTls>,
+    endpoint: Endpoint,
     open: Option<Connection>,
 }
 
@@ -126,19 +125,8 @@ struct Connection {
 }
 
 impl Link {
-    pub(crate) fn new(url: &str, tls: Option<ClientTls>) -> Result<Self, HandsetError> {
-        let bad_url = |cause: &str| HandsetError::Protocol(format!("the URL {url:?} {cause}"));
-        let url: Uri = url.parse().map_err(|_| bad_url("is malformed"))?;
-        match (url.scheme_str(), tls) {
-            (Some("http"), _) => Ok(Self { url, tls: None, open: None }),
-            (Some("https"), tls @ Some(_)) => Ok(Self { url, tls, open: None }),
-            (Some("https"), None) => Err(bad_url("needs a CA certificate")),
-            _ => Err(bad_url("does not start with http:// or https://")),
-        }
-    }
-
-    fn host(&self) -> &str {
-        self.url.host().unwrap_or_default()
+    pub(crate) fn new(endpoint: Endpoint) -> Self {
+        Self { endpoint, open: None }
     }
 
     async fn get(
@@ -146,8 +134,8 @@ impl Link {
         credentials: &Credentials,
         token: &str,
     ) -> Result<Response<Bytes>, HandsetError> {
-        let request = Request::get(self.url.path())
-            .header(HOST, self.url.authority().map_or("", |authority| authority.as_str()))
+        let request = Request::get(self.endpoint.path())
+            .header(HOST, self.endpoint.authority())
             .header(USER_AGENT, format!("zn-gateway {token}"))
             .header(AUTHORIZATION, credentials.to_header())
             .body(Empty::new())
@@ -171,18 +159,7 @@ impl Link {
     }
 
     async fn connect(&self) -> std::io::Result<Connection> {
-        let port = self.url.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 });
-        let socket = Transport::Tcp.connect(&format!("{}:{port}", self.host())).await?;
-        let (stream, exported): (Stream, _) = match &self.tls {
-            Some(tls) => {
-                let stream = tls.connect(self.host().trim_matches(['[', ']']), socket).await?;
-                let (_, session) = stream.get_ref();
-                let exported =
-                    session.export_keying_material([0; 48], EXPORTER_LABEL.as_bytes(), None);
-                (Box::new(stream), Some(Secret::new(exported.map_err(std::io::Error::other)?)))
-            }
-            None => (Box::new(socket), None),
-        };
+        let Dialled { stream, exported, .. } = self.endpoint.connect(Some(EXPORTER_LABEL)).await?;
         let handshake =
             http1::Builder::new().title_case_headers(true).handshake(TokioIo::new(stream));
         let (sender, driver) = handshake.await.map_err(std::io::Error::other)?;

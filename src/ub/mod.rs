@@ -6,7 +6,7 @@ mod handset;
 mod server;
 
 pub(crate) use card::Card;
-pub(crate) use handset::{Handset, HandsetSession, Link};
+pub(crate) use handset::{Handset, HandsetError, HandsetSession, Link};
 pub(crate) use server::{Edge, Settings};
 
 /// Product tokens (TS 24.109 4.2, I.2).

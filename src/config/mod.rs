@@ -1,0 +1,108 @@
+//! Reads the configuration file, and every file that it names, into each part's own settings.
+//!
+//! Nothing here opens a socket or the store, so `check` and a reload can run beside a live node.
+
+pub(crate) mod bsf;
+pub(crate) mod diameter;
+mod listener;
+mod loader;
+pub(crate) mod map;
+mod naf;
+pub(crate) mod node;
+pub(crate) mod proxy;
+pub(crate) mod route;
+pub(crate) mod soap;
+pub(crate) mod store;
+mod syntax;
+#[cfg(test)]
+mod tests;
+mod values;
+pub(crate) mod zh;
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use serde::Deserialize;
+
+pub(crate) use listener::HttpListener;
+pub(crate) use loader::{Certificates, read_secret};
+
+use crate::zn::Naf;
+use loader::Loader;
+
+pub(crate) struct Config {
+    pub(crate) log: node::Log,
+    pub(crate) shutdown: node::Shutdown,
+    pub(crate) admin: Option<node::Admin>,
+    pub(crate) soap: Option<soap::Soap>,
+    pub(crate) nafs: Vec<Naf>,
+    pub(crate) bsf: Option<bsf::Bsf>,
+    pub(crate) diameter: Option<diameter::Diameter>,
+    pub(crate) routes: Vec<route::Route>,
+    pub(crate) proxies: Vec<proxy::Proxy>,
+    pub(crate) certificates: Certificates,
+    /// What would run, a line for each part.
+    pub(crate) summary: Vec<String>,
+    /// The file as parsed, to tell what a reload has changed.
+    pub(crate) source: toml::Table,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    #[serde(default)]
+    log: node::Log,
+    #[serde(default)]
+    shutdown: node::Shutdown,
+    admin: Option<node::AdminSection>,
+    soap: Option<soap::Section>,
+    #[serde(default)]
+    naf: Vec<naf::Section>,
+    bsf: Option<bsf::Section>,
+    diameter: Option<diameter::Section>,
+    #[serde(default)]
+    route: Vec<route::Section>,
+    #[serde(default)]
+    proxy: Vec<proxy::Section>,
+}
+
+impl Config {
+    pub(crate) fn load(path: &Path) -> Result<Self> {
+        let text = loader::read_text(path)?;
+        let folder = path.parent().unwrap_or(Path::new(""));
+        Self::parse(&text, folder).with_context(|| path.display().to_string())
+    }
+
+    fn parse(text: &str, folder: &Path) -> Result<Self> {
+        let file: File = syntax::parse(text)?;
+        let loader = &mut Loader::new(folder);
+
+        let soap = file.soap.map(|it| it.load(loader)).transpose().context("[soap]")?;
+        let admin = file.admin.map(|it| it.load(loader)).transpose().context("[admin]")?;
+        let nafs = naf::load(file.naf, loader)?;
+        let diameter = file.diameter.map(|it| it.load(loader)).transpose()?;
+        let bsf = file.bsf.map(|it| it.load(diameter.as_ref(), loader)).transpose()?;
+        let routes = route::load(file.route, bsf.as_ref(), diameter.as_ref(), loader)?;
+        let proxies = proxy::load(file.proxy, &nafs, bsf.as_ref(), loader)?;
+
+        let (certificates, summary) = loader.finish()?;
+        ensure!(
+            soap.is_some() || bsf.is_some() || diameter.is_some() || !proxies.is_empty(),
+            "nothing would run: add [soap], [bsf], [diameter] or [[proxy]]"
+        );
+        Ok(Self {
+            log: file.log,
+            shutdown: file.shutdown,
+            admin,
+            soap,
+            nafs,
+            bsf,
+            diameter,
+            routes,
+            proxies,
+            certificates,
+            summary,
+            source: syntax::parse(text)?,
+        })
+    }
+}

@@ -1,0 +1,108 @@
+//! `[[naf]]`.
+
+use std::collections::HashSet;
+use std::num::NonZeroU32;
+
+use anyhow::{Context, Error, Result, ensure};
+use serde::Deserialize;
+
+use super::loader::Loader;
+use super::values::{GbaTypes, Gsid, Network, Text, networks};
+use crate::net::names::Pattern;
+use crate::zn::Naf;
+
+/// Requests a second, on each node.
+const RATE_LIMIT: NonZeroU32 = NonZeroU32::new(100_000).unwrap();
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub(super) struct Section {
+    name: String,
+    #[serde(default)]
+    identities: Vec<Text<Pattern>>,
+    #[serde(default)]
+    addresses: Vec<Network>,
+    #[serde(default)]
+    zn_proxy: bool,
+    fqdns: Option<Vec<Text<Pattern>>>,
+    #[serde(default)]
+    gsids: Vec<Gsid>,
+    #[serde(default)]
+    required_gsids: Vec<Gsid>,
+    #[serde(default)]
+    reject_missing_uss: bool,
+    group: Option<String>,
+    #[serde(default)]
+    release_impi: bool,
+    #[serde(default)]
+    release_uicc_key: bool,
+    #[serde(default)]
+    gba_types: GbaTypes,
+    rate_limit: Option<NonZeroU32>,
+}
+
+pub(super) fn load(sections: Vec<Section>, loader: &mut Loader) -> Result<Vec<Naf>> {
+    let (mut names, mut identities) = (HashSet::new(), HashSet::new());
+    let mut load = |section: Section| {
+        let naf = section.load()?;
+        ensure!(names.insert(naf.name.clone()), "the name is used twice");
+        for identity in &naf.identities {
+            ensure!(identities.insert(identity.clone()), "the identity {identity} is listed twice");
+        }
+        let fqdns: Vec<_> = naf.fqdns.iter().map(Pattern::to_string).collect();
+        let proxy = if naf.is_proxy { ", as far as its certificate names them" } else { "" };
+        loader
+            .describe("naf", format_args!("{} may ask for {}{proxy}", naf.name, fqdns.join(", ")));
+        Ok::<_, Error>(naf)
+    };
+    let nafs = sections.into_iter().map(|section| {
+        let place = format!("[[naf]] {:?}", section.name);
+        load(section).context(place)
+    });
+    let nafs: Vec<_> = nafs.collect::<Result<_>>()?;
+    if nafs.is_empty() {
+        loader.describe("warning", "no [[naf]] is listed, so every Zn request is refused");
+    }
+    Ok(nafs)
+}
+
+impl Section {
+    fn load(self) -> Result<Naf> {
+        let is_plain = |c: char| c.is_alphanumeric() || " -_.".contains(c);
+        ensure!(
+            (1..=64).contains(&self.name.len()) && self.name.chars().all(is_plain),
+            "the name labels metrics, so it must be 1 to 64 letters, digits, blanks, '-', '_' or '.'"
+        );
+        let patterns =
+            |list: Vec<Text<Pattern>>| list.into_iter().map(|it| it.0).collect::<Vec<_>>();
+        let identities = patterns(self.identities);
+        ensure!(
+            !identities.contains(&Pattern::Any),
+            "\"*\" is no identity; list each NAF's dNSName"
+        );
+        ensure!(!self.zn_proxy || !identities.is_empty(), "zn-proxy needs identities");
+        let fqdns = match self.fqdns {
+            Some(fqdns) => patterns(fqdns),
+            None if self.zn_proxy => vec![Pattern::Any],
+            None => identities.clone(),
+        };
+        ensure!(!fqdns.is_empty(), "needs identities or fqdns");
+
+        let gsids = |list: Vec<Gsid>| list.into_iter().map(|gsid| gsid.0).collect();
+        Ok(Naf {
+            name: self.name.into(),
+            identities: identities.iter().map(Pattern::to_string).collect(),
+            addresses: networks(&self.addresses),
+            is_proxy: self.zn_proxy,
+            fqdns,
+            gsids: gsids(self.gsids),
+            required_gsids: gsids(self.required_gsids),
+            reject_missing_uss: self.reject_missing_uss,
+            group: self.group,
+            release_impi: self.release_impi,
+            release_uicc_key: self.release_uicc_key,
+            gba_types: self.gba_types.0,
+            rate_limit: self.rate_limit.unwrap_or(RATE_LIMIT),
+        })
+    }
+}
