@@ -6,6 +6,11 @@ mod admin;
 #[cfg(feature = "server")]
 mod bsf;
 #[cfg(feature = "server")]
+#[doc(hidden)]
+pub mod cli;
+#[cfg(feature = "server")]
+mod config;
+#[cfg(feature = "server")]
 mod diameter;
 mod digest;
 mod gba;
@@ -13,6 +18,8 @@ mod gba;
 mod hss;
 mod net;
 mod secret;
+#[cfg(feature = "server")]
+mod server;
 mod soap;
 #[cfg(feature = "server")]
 mod ss7;
@@ -36,5 +43,7 @@ pub use async_trait::async_trait;
 pub use gba::{
     GbaType, InvalidNafId, InvalidSettings, Key, KeyChoice, NafId, Uss, UssDetails, UssList,
 };
+#[cfg(feature = "server")]
+pub use server::{Gateway, GatewayError};
 pub use soap::{ClientError, SoapClient, SoapClientBuilder};
 pub use zn::{Answer, Backend, Error, Request};

@@ -1,0 +1,172 @@
+//! Paces the workers of a load, and sums up what they saw.
+
+use std::collections::BTreeMap;
+use std::future::Future;
+use std::num::NonZeroU32;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use hdrhistogram::Histogram;
+use indicatif::ProgressBar;
+use serde_json::json;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::JoinSet;
+
+use crate::cli::output::report;
+
+/// Keeps a worker from spinning through its requests while the server is away.
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(5);
+
+#[derive(clap::Args)]
+pub(super) struct Bounds {
+    /// Stop after this many requests
+    #[arg(long, default_value_t = 10_000)]
+    requests: u64,
+    /// Stop after this time at the latest
+    #[arg(long, default_value = "60s", value_parser = humantime::parse_duration)]
+    duration: Duration,
+    /// Requests in flight; over HTTP each has a connection of its own
+    #[arg(long, default_value_t = 64, value_parser = clap::value_parser!(u16).range(1..))]
+    pub(super) connections: u16,
+    /// Start this many requests a second, and time each from when it was due
+    #[arg(long)]
+    rate: Option<NonZeroU32>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(super) trait Worker: Send + 'static {
+    /// Makes request number `index`, within a deadline, and checks its answer.
+    fn request(&mut self, index: u64) -> impl Future<Output = Result<(), Miss>> + Send;
+}
+
+/// Anything but the right answer.
+pub(super) struct Miss {
+    /// What the report counts it under.
+    pub(super) kind: String,
+    pub(super) cause: String,
+}
+
+impl Miss {
+    pub(super) fn new(kind: impl ToString, cause: impl ToString) -> Self {
+        Self { kind: kind.to_string(), cause: cause.to_string() }
+    }
+}
+
+struct Schedule {
+    bounds: Bounds,
+    started: Instant,
+    next: AtomicU64,
+    stopped: AtomicBool,
+}
+
+struct Tally {
+    /// Of the right answers, in microseconds.
+    latencies: Histogram<u64>,
+    /// The count and the first cause of each kind.
+    misses: BTreeMap<String, (u64, String)>,
+}
+
+impl Bounds {
+    /// Runs until a bound is reached or a signal comes. Any miss makes the exit status 1.
+    pub(super) async fn run<W: Worker>(self, workers: impl Iterator<Item = W>) -> Result<ExitCode> {
+        let (mut interrupt, mut terminate) =
+            (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+        let progress = ProgressBar::new(self.requests);
+        let (next, stopped) = Default::default();
+        let schedule = Arc::new(Schedule { bounds: self, started: Instant::now(), next, stopped });
+        let mut tasks: JoinSet<_> = workers.map(|worker| schedule.clone().work(worker)).collect();
+        let mut total = Tally::new()?;
+        let mut tick = tokio::time::interval(Duration::from_millis(100));
+        loop {
+            tokio::select! {
+                tally = tasks.join_next() => match tally {
+                    Some(tally) => total.merge(tally??)?,
+                    None => break,
+                },
+                _ = tick.tick() => progress.set_position(schedule.next.load(Relaxed)),
+                _ = interrupt.recv() => schedule.stopped.store(true, Relaxed),
+                _ = terminate.recv() => schedule.stopped.store(true, Relaxed),
+            }
+        }
+        progress.finish_and_clear();
+        total.print(schedule.started.elapsed(), schedule.bounds.json)?;
+        Ok(if total.misses.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    }
+}
+
+impl Schedule {
+    async fn work(self: Arc<Self>, mut worker: impl Worker) -> Result<Tally> {
+        let mut tally = Tally::new()?;
+        while let Some((index, due)) = self.next_request().await {
+            match worker.request(index).await {
+                Ok(()) => tally.latencies.record(due.elapsed().as_micros() as u64)?,
+                Err(Miss { kind, cause }) => {
+                    if kind == "failed" {
+                        tokio::time::sleep(PAUSE_AFTER_FAILURE).await;
+                    }
+                    tally.misses.entry(kind).or_insert((0, cause)).0 += 1;
+                }
+            }
+        }
+        Ok(tally)
+    }
+
+    /// The number of the next request and the moment from which its latency counts.
+    async fn next_request(&self) -> Option<(u64, Instant)> {
+        let Bounds { requests, duration, rate, .. } = self.bounds;
+        let (index, now) = (self.next.fetch_add(1, Relaxed), Instant::now());
+        let offset = rate.map(|rate| Duration::from_secs(index) / rate.get());
+        let elapsed = (now - self.started).max(offset.unwrap_or_default());
+        if index >= requests || elapsed >= duration || self.stopped.load(Relaxed) {
+            return None;
+        }
+        match offset.map(|offset| self.started + offset) {
+            // The lateness of our own timer is not the server's.
+            Some(due) if due > now => {
+                tokio::time::sleep_until(due.into()).await;
+                Some((index, Instant::now()))
+            }
+            due => Some((index, due.unwrap_or(now))),
+        }
+    }
+}
+
+impl Tally {
+    fn new() -> Result<Self> {
+        Ok(Self { latencies: Histogram::new(2)?, misses: BTreeMap::new() })
+    }
+
+    fn merge(&mut self, other: Self) -> Result<()> {
+        for (kind, (count, cause)) in other.misses {
+            self.misses.entry(kind).or_insert((0, cause)).0 += count;
+        }
+        Ok(self.latencies.add(other.latencies)?)
+    }
+
+    fn print(&self, elapsed: Duration, json: bool) -> Result<()> {
+        let right = self.latencies.len();
+        let counts: BTreeMap<_, _> =
+            self.misses.iter().map(|(kind, (count, _))| (kind, *count)).collect();
+        let causes: BTreeMap<_, _> =
+            self.misses.iter().map(|(kind, (_, cause))| (kind, cause)).collect();
+        let quantile = |quantile| json!(self.latencies.value_at_quantile(quantile));
+        let fields = vec![
+            ("requests", json!(right + counts.values().sum::<u64>())),
+            ("right", json!(right)),
+            ("misses", json!(counts)),
+            ("first_causes", json!(Some(causes).filter(|causes| !causes.is_empty()))),
+            ("seconds", json!(elapsed.as_millis() as f64 / 1000.0)),
+            ("right_per_second", json!((right as f64 / elapsed.as_secs_f64()) as u64)),
+            ("p50_us", quantile(0.5)),
+            ("p90_us", quantile(0.9)),
+            ("p99_us", quantile(0.99)),
+            ("max_us", quantile(1.0)),
+        ];
+        Ok(report(json, fields)?)
+    }
+}

@@ -1,0 +1,109 @@
+//! `load zn`.
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use http::HeaderMap;
+
+use super::driver::{Bounds, Miss, Worker};
+use super::http1::Poster;
+use crate::cli::options::{Naf, Tls};
+use crate::gba::Key;
+use crate::net::dial::Endpoint;
+use crate::soap;
+use crate::zn::{Answer, Error, Request};
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(clap::Args)]
+pub(in crate::cli) struct Args {
+    /// The GBAService, such as https://bsf.example.net:8443/GBAService
+    #[arg(long)]
+    url: String,
+    #[command(flatten)]
+    tls: Tls,
+    /// Lines of "B-TID,key", as `load ub --record` writes them
+    #[arg(long, value_name = "FILE")]
+    sessions: PathBuf,
+    /// Take the sessions in the file's order, not at random
+    #[arg(long)]
+    in_order: bool,
+    #[command(flatten)]
+    naf: Naf,
+    /// A service whose user security settings are wanted; may be repeated
+    #[arg(long)]
+    gsid: Vec<String>,
+    #[command(flatten)]
+    bounds: Bounds,
+}
+
+/// A B-TID, and the key that the handset derived.
+type Session = (Box<str>, Key);
+
+struct Asker {
+    sessions: Arc<[Session]>,
+    in_order: bool,
+    request: Request,
+    poster: Poster,
+}
+
+pub(super) async fn run(args: Args) -> Result<ExitCode> {
+    let endpoint = Endpoint::new(&args.url, args.tls.load()?)?;
+    let sessions =
+        read_sessions(&args.sessions).with_context(|| args.sessions.display().to_string())?;
+    let request = Request { gsids: args.gsid, ..Request::new("", args.naf.required_id()?) };
+    let headers =
+        format!("Content-Type: text/xml; charset=utf-8\r\nSOAPAction: \"{}\"\r\n", soap::ACTION);
+    let workers = (0..args.bounds.connections).map(|_| Asker {
+        sessions: sessions.clone(),
+        in_order: args.in_order,
+        request: request.clone(),
+        poster: Poster::new(endpoint.clone(), &headers),
+    });
+    args.bounds.run(workers).await
+}
+
+impl Worker for Asker {
+    async fn request(&mut self, index: u64) -> Result<(), Miss> {
+        let count = self.sessions.len();
+        let pick = if self.in_order { index as usize % count } else { fastrand::usize(..count) };
+        let (btid, key) = &self.sessions[pick];
+        self.request.btid.replace_range(.., btid);
+        let answer = tokio::time::timeout(TIMEOUT, ask(&mut self.poster, &self.request)).await;
+        match answer
+            .map_err(|_| Miss::new("failed", format_args!("no answer within {TIMEOUT:?}")))??
+        {
+            Ok(answer) if answer.me_key == *key => Ok(()),
+            Ok(_) => {
+                Err(Miss::new("wrong", format_args!("the key of {btid} is not the handset's")))
+            }
+            Err(error) => Err(Miss::new(error.code(), error.cause())),
+        }
+    }
+}
+
+async fn ask(poster: &mut Poster, request: &Request) -> Result<Result<Answer, Error>, Miss> {
+    let reply = poster.post(soap::write_request(request).as_bytes()).await;
+    let (status, body) = reply.map_err(|error| Miss::new("failed", error))?;
+    soap::read_reply(status, &HeaderMap::new(), body).map_err(|cause| Miss::new("failed", cause))
+}
+
+fn read_sessions(path: &Path) -> Result<Arc<[Session]>> {
+    let bytes = std::fs::read(path)?;
+    let text = crate::text::decode(&bytes)?;
+    let lines = text.lines().zip(1..).filter(|(line, _)| !line.trim().is_empty());
+    let sessions = lines.map(|(line, number)| {
+        let session = line.trim().split_once(',').and_then(|(btid, key)| {
+            Some((btid.into(), Key::from_slice(&BASE64_STANDARD.decode(key).ok()?)?))
+        });
+        session
+            .with_context(|| format!("line {number} is not a B-TID, a comma and a key in base64"))
+    });
+    let sessions: Arc<[_]> = sessions.collect::<Result<_>>()?;
+    ensure!(!sessions.is_empty(), "there are no sessions");
+    Ok(sessions)
+}

@@ -1,0 +1,5 @@
+//! The `zn-gateway` command.
+
+fn main() -> std::process::ExitCode {
+    zn_gateway::cli::main()
+}
