@@ -84,8 +84,11 @@ class Gateway(Process):
         command = [*prefix, BINARY, "serve", "--config", self.config_path]
         super().__init__(command, lab.folder / f"{name}.log", **options)
 
+    def write_config(self, text=None):
+        self.config_path.write_text(text or tomli_w.dumps(self.config))
+
     def start(self):
-        self.config_path.write_text(tomli_w.dumps(self.config))
+        self.write_config()
         self.log_path.touch()
         starts = self._count("started")
         super().start()
@@ -94,7 +97,7 @@ class Gateway(Process):
 
     def reload(self, text=None):
         """Returns whether the gateway took the new files."""
-        self.config_path.write_text(text or tomli_w.dumps(self.config))
+        self.write_config(text)
         before = self._count("reloaded"), self._count("reload failed")
         self.signal(signal.SIGHUP)
         self.wait_until(

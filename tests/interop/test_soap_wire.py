@@ -1,0 +1,167 @@
+"""What the SOAP listener puts on the wire, judged by xmllint, curl and plain sockets."""
+
+import socket
+
+import pytest
+import requests
+from lxml import etree
+
+from support.clients import https
+from support.lab import ROOT, UNKNOWN_BTID
+from support.process import run
+from support.soap import (
+    SOAP_11,
+    SOAP_12,
+    TEXT_XML,
+    field,
+    is_valid,
+    message,
+    payload,
+    service_schema,
+)
+
+R6 = "urn:3gpp:gba:GBAGUSSSchema-R6:2007-05"
+R7 = "urn:3gpp:gba:GBAGUSSSchema-R7:2008-01"
+GUSS = """<guss xmlns="{namespace}" xmlns:x="urn:example">
+  <bsfInfo><uiccType>GBA_U</uiccType></bsfInfo>
+  <ussList>
+    <uss id="1" type="1" nafGroup="A">
+      <uids><uid>sip:é&amp;]]&gt;@example.net</uid></uids><flags/>
+      <Extension><keyChoice>ME-based-key</keyChoice></Extension><x:own x:a="1"/>
+    </uss>
+    <x:after/>
+  </ussList>
+</guss>"""
+
+
+@pytest.fixture(scope="module")
+def gateway(shared_lab):
+    return shared_lab.serve()
+
+
+@pytest.fixture(scope="module")
+def plain(shared_lab):
+    config = shared_lab.config()
+    config["soap"] = {"listen": config["soap"]["listen"], "plaintext": True}
+    config["naf"][0]["addresses"] = ["127.0.0.1"]
+    config["bsf"]["store"]["path"] = "plain-data"
+    return shared_lab.serve(config, "plain")
+
+
+def post(gateway, body):
+    return https(gateway.lab).post(gateway.soap_url, body, headers=TEXT_XML, timeout=30).content
+
+
+def connect(gateway):
+    host, port = gateway.config["soap"]["listen"].split(":")
+    return socket.create_connection((host, int(port)), timeout=30)
+
+
+def head(*headers):
+    lines = "POST /GBAService HTTP/1.1", "Host: bsf", "Content-Type: text/xml", *headers, "", ""
+    return "\r\n".join(lines).encode()
+
+
+@pytest.mark.parametrize(("namespace", "schema"), [(R7, "r7"), (R6, "r6"), ("", "r7")])
+def test_responses_and_uss_lists_are_valid(lab, namespace, schema):
+    schema = ROOT / f"schemas/guss-{schema}.xsd"
+    guss = GUSS.format(namespace=namespace)
+    assert is_valid(guss, schema) == bool(namespace)
+    (lab.folder / "guss.xml").write_text(guss)
+    config = lab.config()
+    config["naf"][0]["group"] = "A"
+    gateway = lab.serve(config)
+    more = "<gsid>1</gsid><gbaUAware>true</gbaUAware>"
+    reply = post(gateway, message(gateway.bootstrap()["btid"], more=more))
+
+    service = service_schema(lab.folder)
+    assert is_valid(payload(reply), service)
+    assert not is_valid(payload(reply).replace("uiccKeyMaterial", "impi"), service)
+    assert is_valid(field(reply, "ussList"), schema)
+    uss_list = etree.fromstring(field(reply, "ussList").encode())
+    assert uss_list.findtext(".//{*}uid") == "sip:é&]]>@example.net"
+    assert [etree.QName(it).localname for it in uss_list.iter("{urn:example}*")] == ["own", "after"]
+    assert dict(uss_list[0].attrib) == {"id": "1", "type": "1"}
+
+
+@pytest.mark.parametrize("envelope", [SOAP_11, SOAP_12])
+def test_faults_are_valid(gateway, envelope):
+    for body, code in [
+        (message(UNKNOWN_BTID, "bank.example", envelope=envelope), "5402"),
+        (message(UNKNOWN_BTID, envelope=envelope), "5403"),
+        (message("", envelope=envelope), "5005"),
+        (message("a@b", more="<gbaUAware>&lt;?</gbaUAware>", envelope=envelope), "5004"),
+    ]:
+        reply = post(gateway, body)
+        assert etree.QName(etree.fromstring(reply)).namespace == envelope
+        assert field(reply, "errorCode") == code
+        assert is_valid(payload(reply), service_schema(gateway.lab.folder))
+
+
+def test_a_fault_fits_the_envelope_schema_of_soap_11(gateway):
+    reply = post(gateway, message(UNKNOWN_BTID)).decode()
+    schema = "/usr/share/xml/xmltooling/soap-envelope.xsd"
+    assert is_valid(reply, schema)
+    assert not is_valid(reply.replace("faultstring", "soap:faultstring"), schema)
+
+
+@pytest.mark.parametrize(("option", "version"), [("--http1.1", "1.1"), ("--http2", "2")])
+def test_curl_gets_the_key(gateway, option, version):
+    session = gateway.bootstrap()
+    cert, key = gateway.lab.naf
+    tls = "--cacert", gateway.lab.ca, "--cert", cert, "--key", key
+    body = "-H", "Content-Type: text/xml", "--data-binary", message(session["btid"]).decode()
+    done = run("curl", "-sS", option, *tls, *body, "-w", "\n%{http_version}", gateway.soap_url)
+    reply, used = done.stdout.rsplit("\n", 1)
+    assert (field(reply.encode(), "meKeyMaterial"), used) == (session["me_key"], version)
+
+
+def test_chunks_continue_and_a_half_closed_socket(plain):
+    session = plain.bootstrap()
+    body = message(session["btid"])
+    with connect(plain) as link:
+        link.sendall(head("Transfer-Encoding: chunked", "Expect: 100-continue"))
+        assert link.recv(100) == b"HTTP/1.1 100 Continue\r\n\r\n"
+        for chunk in body[:50], body[50:], b"":
+            link.sendall(b"%x\r\n%s\r\n" % (len(chunk), chunk))
+        link.shutdown(socket.SHUT_WR)
+        headers, reply = link.makefile("rb").read().split(b"\r\n\r\n", 1)
+    lines = headers.decode().split("\r\n")
+    assert lines[0] == "HTTP/1.1 200 OK"
+    assert {"Content-Type: text/xml; charset=utf-8", f"Content-Length: {len(reply)}"} <= set(lines)
+    assert reply.startswith(b"<?xml ")
+    assert field(reply, "meKeyMaterial") == session["me_key"]
+
+
+def test_a_large_body_is_refused_before_it_is_sent(plain):
+    with connect(plain) as link:
+        link.sendall(head("Content-Length: 65537", "Expect: 100-continue"))
+        assert link.recv(100).startswith(b"HTTP/1.1 413 ")
+
+
+def test_the_wsdl_names_the_address_that_was_used(lab, plain):
+    def address(gateway, **headers):
+        reply = requests.get(f"{gateway.soap_url}?WSDL", headers=headers, timeout=30)
+        assert reply.content.startswith(b"<?xml ")
+        return etree.fromstring(reply.content).find(".//{*}address").get("location")
+
+    forwarded = {"X-Forwarded-Proto": "https", "X-Forwarded-Host": "zn.example.net"}
+    assert address(plain, **forwarded) == plain.soap_url
+    assert address(plain, Host="a&b:1") == "http://a&b:1/GBAService"
+    assert address(plain, Host='"/><x') == plain.soap_url
+
+    config = lab.config()
+    listen = config["soap"]["listen"]
+    config["soap"] = {"listen": listen, "plaintext": True, "trusted-proxies": ["127.0.0.1"]}
+    behind = lab.serve(config)
+    assert address(behind, **forwarded) == "https://zn.example.net/GBAService"
+    behind.stop()
+    config["soap"]["public-url"] = "https://bsf.example.net/zn"
+    assert address(behind.start(), **forwarded) == "https://bsf.example.net/zn"
+
+
+def test_the_schemas_are_served(plain):
+    base = plain.soap_url.removesuffix("GBAService")
+    served = requests.get(f"{base}schemas/guss-r7.xsd", timeout=30)
+    assert served.content == (ROOT / "schemas/guss-r7.xsd").read_bytes()
+    assert requests.get(f"{base}schemas/..%2fCargo.toml", timeout=30).status_code == 404
