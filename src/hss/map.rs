@@ -15,10 +15,6 @@ impl MapSource {
     pub(crate) fn new(hlr: HlrClient, default_guss: Option<Guss>) -> Self {
         Self { hlr, default_guss }
     }
-
-    pub(crate) fn is_ready(&self) -> bool {
-        self.hlr.is_ready()
-    }
 }
 
 #[async_trait::async_trait]

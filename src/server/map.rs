@@ -2,12 +2,17 @@
 
 use std::sync::Arc;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result};
 
 use super::wiring::Wiring;
 use crate::bsf::VectorSource;
 use crate::config::map::Map;
+use crate::hss::map::MapSource;
+use crate::ss7::HlrClient;
 
-pub(super) fn source(_: Map, _: &mut Wiring) -> Result<Arc<dyn VectorSource>> {
-    bail!("not supported")
+pub(super) fn source(map: Map, wiring: &mut Wiring) -> Result<Arc<dyn VectorSource>> {
+    // No retry would bring a transport that the kernel lacks.
+    map.settings.link.transport().probe().context("[bsf.hss]")?;
+    let hlr = HlrClient::spawn(map.settings, &mut wiring.registry, &wiring.sources);
+    Ok(Arc::new(MapSource::new(hlr, map.default_guss)))
 }

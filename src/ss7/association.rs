@@ -175,9 +175,8 @@ impl<T> Association<T> {
     }
 
     fn check_outbox(&self) -> Result<(), LinkError> {
-        let needed = self.settings.max_dialogues.get().saturating_mul(2);
-        let stalled = self.outbox.len().saturating_sub(SPARE_FRAMES) > needed;
-        if stalled { Err(LinkError::Stalled) } else { Ok(()) }
+        let limit = 2 * usize::from(self.settings.max_dialogues.get()) + SPARE_FRAMES;
+        if self.outbox.len() > limit { Err(LinkError::Stalled) } else { Ok(()) }
     }
 }
 

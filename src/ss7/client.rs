@@ -9,7 +9,7 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 use tokio::net::TcpStream;
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use zeroize::Zeroize;
 
@@ -47,8 +47,7 @@ impl HlrClient {
         shutdown: &Shutdown,
     ) -> Self {
         let metrics = Metrics::new(registry);
-        let (sender, requests) =
-            mpsc::channel(settings.max_dialogues.get().min(Semaphore::MAX_PERMITS));
+        let (sender, requests) = mpsc::channel(settings.max_dialogues.get().into());
         let task = Task {
             settings: Arc::new(settings),
             requests,
@@ -58,11 +57,6 @@ impl HlrClient {
         };
         shutdown.spawn(task.run());
         Self { requests: sender, metrics }
-    }
-
-    /// The link is up, and the STP has not said that the HLR is out of reach.
-    pub(crate) fn is_ready(&self) -> bool {
-        self.metrics.ready.get() == 1
     }
 
     /// Ends within the settings' timeout, and at once while the link is down.
@@ -292,15 +286,15 @@ mod tests {
     async fn a_lost_connection_fails_its_requests_and_is_made_again() {
         let (stp, client, _shutdown) = start().await;
         let ask = async || client.send_authentication_info(request()).await.err();
-        assert_eq!((ask().await, client.is_ready()), (Some(Failure::LinkDown), false));
+        assert_eq!((ask().await, client.metrics.ready.get()), (Some(Failure::LinkDown), 0));
 
         let mut stream = accept(&stp).await;
-        assert!(client.is_ready());
+        assert_eq!(client.metrics.ready.get(), 1);
         let (failure, _) = tokio::join!(ask(), async move { read_frame(&mut stream).await });
-        assert_eq!((failure, client.is_ready()), (Some(Failure::LinkDown), false));
+        assert_eq!((failure, client.metrics.ready.get()), (Some(Failure::LinkDown), 0));
 
         let _stream = accept(&stp).await;
-        assert!(client.is_ready());
+        assert_eq!(client.metrics.ready.get(), 1);
         assert_eq!(client.metrics.requests.get_or_create(&[("outcome", "link_down")]).get(), 2);
         assert_eq!(client.metrics.link_failures.get_or_create(&[("reason", "closed")]).get(), 1);
     }

@@ -54,7 +54,7 @@ impl<T> Dialogues<T> {
 
     pub(super) fn begin(&mut self, request: &Request, waiter: T, now: Instant) {
         let HlrSettings { local, hlr, plmn, timeout, max_dialogues, .. } = &*self.settings;
-        if self.open.len() >= max_dialogues.get() {
+        if self.open.len() >= max_dialogues.get().into() {
             return self.refuse(waiter, Failure::Busy);
         }
         let mut id = (self.new_id)();

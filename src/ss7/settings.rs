@@ -1,6 +1,6 @@
 //! What the operator decides about the link and its two ends.
 
-use std::num::NonZeroUsize;
+use std::num::NonZeroU16;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -23,7 +23,7 @@ pub(crate) struct HlrSettings {
     pub(crate) timeout: Duration,
     /// The time between heartbeats, and the time that the STP has to answer one.
     pub(crate) heartbeat: Duration,
-    pub(crate) max_dialogues: NonZeroUsize,
+    pub(crate) max_dialogues: NonZeroU16,
 }
 
 #[derive(Clone, Debug)]

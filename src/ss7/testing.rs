@@ -1,6 +1,6 @@
 //! What the tests of this module share.
 
-use std::num::NonZeroUsize;
+use std::num::NonZeroU16;
 use std::time::Duration;
 
 use proptest::collection::vec;
@@ -53,7 +53,7 @@ pub(super) fn settings() -> HlrSettings {
         hlr: party(2, 6),
         timeout: TIMEOUT,
         heartbeat: HEARTBEAT,
-        max_dialogues: NonZeroUsize::new(2).unwrap(),
+        max_dialogues: NonZeroU16::new(2).unwrap(),
     }
 }
 
