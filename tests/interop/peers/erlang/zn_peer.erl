@@ -26,9 +26,7 @@ start(Role, Module) ->
     true = diameter:subscribe(zn),
     {ok, _} = diameter:add_transport(zn, {Role, [
         {transport_module, diameter_tcp},
-        {transport_config, socket(Role) ++ tls(argument(cert))},
-        %% A peer that comes back is used after one watchdog, not after a minute.
-        {watchdog_config, [{okay, 0}]}
+        {transport_config, socket(Role) ++ tls(argument(cert))}
     ]}).
 
 argument(Name) ->
