@@ -17,7 +17,55 @@ use crate::net::dial::Endpoint;
 use crate::server::{Gateway, Node};
 use crate::soap::{self, SoapClient};
 use crate::ub::{HandsetSession, Link};
-use crate::zn::Request;
+use crate::zn::{Error, Request};
+
+/// Lets the gateway of the last step in.
+const DIAMETER_LISTENER: &str = r#"
+[diameter]
+host = "bsf.example.net"
+realm = "example.net"
+
+[[diameter.listener]]
+listen = "127.0.0.1:0"
+tls = { cert = "server.pem", key = "server.key", client-ca = "ca.pem" }
+
+[[naf]]
+name = "gateway"
+identities = ["gw1.example.net"]
+fqdns = ["naf.example.net"]
+gsids = ["1"]
+release-impi = true
+"#;
+
+/// A gateway with no BSF of its own. Its NAF may not learn the IMPI.
+const GATEWAY: &str = r#"
+[soap]
+listen = "127.0.0.1:0"
+tls = { cert = "server.pem", key = "server.key", client-ca = "ca.pem" }
+
+[[naf]]
+name = "portal"
+identities = ["naf.example.net"]
+gsids = ["1"]
+
+[diameter]
+host = "gw1.example.net"
+realm = "example.net"
+
+[[diameter.peer]]
+host = "bsf.example.net"
+connect = "ADDRESS"
+tls = { cert = "server.pem", key = "server.key", ca = "ca.pem" }
+
+[[route]]
+domain = "bsf.example.net"
+backend = "diameter"
+peers = ["bsf.example.net"]
+"#;
+
+/// The gateway dials the BSF in the background, and answers 5012 until it is through.
+const CONNECT_ATTEMPTS: u32 = 500;
+const CONNECT_PAUSE: Duration = Duration::from_millis(20);
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -34,7 +82,7 @@ pub(super) async fn run(args: Args) -> Result<()> {
     let config = [":8443", ":8080", ":9090"]
         .iter()
         .fold(lab::CONFIG.to_owned(), |it, port| it.replace(port, ":0"));
-    lab::write(dir, &config)?;
+    lab::write(dir, &(config + DIAMETER_LISTENER))?;
     let node = Gateway::load(dir.join("zn-gateway.toml"))?.start().await?;
     let result = show(&node, dir, args.serve).await;
     node.stop(Duration::ZERO).await;
@@ -68,6 +116,14 @@ async fn show(node: &Node, dir: &Path, stay: bool) -> Result<()> {
     let unknown = Btid::format(&[0; 16], "bsf.example.net");
     show_fault(&naf, &Request { btid: unknown, ..request.clone() }, 5403).await?;
 
+    say("\n5. The NAF asks a gateway that has no BSF, and that fetches the key over Diameter.")?;
+    let config = dir.join("gateway.toml");
+    std::fs::write(&config, GATEWAY.replace("ADDRESS", &address("diameter")?.to_string()))?;
+    let gateway = Gateway::load(config)?.start().await?;
+    let shown = show_remote_key(&gateway, dir, &request, &session).await;
+    gateway.stop(Duration::ZERO).await;
+    shown?;
+
     if stay { wait(&url, dir, &request).await } else { Ok(()) }
 }
 
@@ -88,6 +144,23 @@ async fn show_key(naf: &SoapClient, request: &Request, session: &HandsetSession)
     }
     ensure!(answer.me_key == session.key.me_key(&request.naf_id), "the keys differ");
     Ok(say(format_args!("   Both ends hold the same key, until {}.", session.expires))?)
+}
+
+async fn show_remote_key(
+    gateway: &Node,
+    dir: &Path,
+    request: &Request,
+    session: &HandsetSession,
+) -> Result<()> {
+    let address = gateway.address("soap").context("no soap listener")?;
+    let naf = client(&format!("https://{address}/GBAService"), dir)?;
+    for _ in 0..CONNECT_ATTEMPTS {
+        match naf.request(request).await {
+            Err(Error::Unavailable(_)) => tokio::time::sleep(CONNECT_PAUSE).await,
+            _ => break,
+        }
+    }
+    show_key(&naf, request, session).await
 }
 
 async fn show_fault(naf: &SoapClient, request: &Request, code: u32) -> Result<()> {

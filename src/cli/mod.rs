@@ -6,6 +6,7 @@ mod load;
 mod manual;
 mod options;
 mod output;
+mod remote;
 mod request;
 mod revoke;
 mod serve;

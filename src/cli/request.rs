@@ -6,8 +6,9 @@ use std::time::Duration;
 use anyhow::Result;
 use serde_json::json;
 
-use super::options::{Naf, Tls};
+use super::options::Naf;
 use super::output::{complain, report};
+use super::remote::Remote;
 use crate::gba::Key;
 use crate::soap::SoapClient;
 use crate::time::Timestamp;
@@ -18,11 +19,8 @@ use crate::zn::{Answer, Error, Request};
     after_help = "Exit status: 0 with a key, 42 for 5402, 43 for 5403, 1 for any other failure."
 )]
 pub(super) struct Args {
-    /// The GBAService, such as https://bsf.example.net:8443/GBAService
-    #[arg(long)]
-    url: String,
     #[command(flatten)]
-    tls: Tls,
+    remote: Remote,
     /// The B-TID that the handset gave
     #[arg(long)]
     btid: String,
@@ -45,8 +43,7 @@ pub(super) struct Args {
 pub(super) async fn run(args: Args) -> Result<ExitCode> {
     let request = Request::new(args.btid, args.naf.required_id()?);
     let request = Request { gsids: args.gsid, gba_u_aware: args.gba_u_aware, ..request };
-    let client = SoapClient::new(&args.url, args.tls.load()?.as_ref(), args.timeout)?;
-    let error = match client.request(&request).await {
+    let error = match ask(&args.remote, &request, args.timeout).await? {
         Ok(answer) => return print(&answer, args.json).map(|()| ExitCode::SUCCESS),
         Err(error) => error,
     };
@@ -62,6 +59,25 @@ pub(super) async fn run(args: Args) -> Result<ExitCode> {
         Error::UnknownBtid(_) => 43,
         _ => 1,
     }))
+}
+
+/// The outer error is a mistake in the options.
+async fn ask(
+    remote: &Remote,
+    request: &Request,
+    timeout: Duration,
+) -> Result<Result<Answer, Error>> {
+    let Some(link) = remote.diameter(&request.naf_id, timeout)? else {
+        let client = SoapClient::new(&remote.url, remote.tls.load()?.as_ref(), timeout)?;
+        return Ok(client.request(request).await);
+    };
+    let outcome = async {
+        link.open().await?;
+        link.request(request).await
+    };
+    let outcome = outcome.await;
+    link.close().await;
+    Ok(outcome)
 }
 
 fn print(answer: &Answer, json: bool) -> Result<()> {

@@ -6,11 +6,12 @@ use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 
 use super::bsf::Bsf;
-use super::diameter::Diameter;
+use super::diameter::{self, Diameter};
 use super::loader::{ClientTlsSection, Loader, secured};
-use super::values::{Span, Text};
+use super::values::{Domain, Span, Text};
 use crate::net::names::Pattern;
 use crate::soap::SoapClient;
+use crate::zn_diameter::Destination;
 
 /// Less than the 5 seconds that our own client waits, so that a NAF gets its 5012.
 const TIMEOUT: Duration = Duration::from_secs(3);
@@ -21,13 +22,25 @@ pub(crate) struct Route {
 }
 
 pub(crate) enum Target {
+    Diameter { peers: Vec<String>, destination: Destination, timeout: Duration },
     Soap(SoapClient),
 }
 
 #[derive(Deserialize)]
 #[serde(tag = "backend", rename_all = "lowercase")]
 pub(super) enum Section {
+    Diameter(DiameterSection),
     Soap(SoapSection),
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct DiameterSection {
+    domain: Text<Pattern>,
+    peers: Vec<Domain>,
+    realm: Option<Domain>,
+    host: Option<Domain>,
+    timeout: Option<Span>,
 }
 
 #[derive(Deserialize)]
@@ -44,13 +57,14 @@ pub(super) struct SoapSection {
 pub(super) fn load(
     sections: Vec<Section>,
     bsf: Option<&Bsf>,
-    _diameter: Option<&Diameter>,
+    diameter: Option<&Diameter>,
     loader: &mut Loader,
 ) -> Result<Vec<Route>> {
     let own = bsf.map(|bsf| Pattern::Exact(bsf.settings.domain.clone()));
     let mut routes: Vec<Route> = Vec::new();
     for section in sections {
         let (domain, target) = match section {
+            Section::Diameter(it) => (it.domain.0.clone(), it.load(diameter, loader)),
             Section::Soap(soap) => (soap.domain.0.clone(), soap.load(loader)),
         };
         let place = format!("[[route]] \"{domain}\"");
@@ -62,6 +76,17 @@ pub(super) fn load(
         routes.push(Route { domain, target: target.context(place)? });
     }
     Ok(routes)
+}
+
+impl DiameterSection {
+    fn load(self, diameter: Option<&Diameter>, loader: &mut Loader) -> Result<Target> {
+        let (domain, peers) = (self.domain.0, diameter::peers(diameter, self.peers)?);
+        loader
+            .describe("route", format_args!("{domain} goes over Diameter to {}", peers.join(", ")));
+        let destination =
+            Destination { realm: self.realm.map(|it| it.0), host: self.host.map(|it| it.0) };
+        Ok(Target::Diameter { peers, destination, timeout: timeout(self.timeout)? })
+    }
 }
 
 impl SoapSection {

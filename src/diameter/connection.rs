@@ -14,8 +14,8 @@ use super::watchdog::{Down, Watchdog};
 /// The time in which bytes that have arrived must become a message that we have dealt with.
 const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 /// The time that requests in flight get before a disconnect.
-const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
-const DPA_TIMEOUT: Duration = Duration::from_secs(2);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
+const DPA_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The values of Disconnect-Cause.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

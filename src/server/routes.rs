@@ -3,13 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use super::diameter::Diameter;
 use super::wiring::Wiring;
 use crate::config::route::{self, Target};
 use crate::net::names::Pattern;
 use crate::zn::{Answer, Backend, Error, Request, Route};
+use crate::zn_diameter::{APPLICATION, DiameterBackend};
 
 const CUSTOM_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -17,16 +18,33 @@ const CUSTOM_TIMEOUT: Duration = Duration::from_secs(10);
 pub(super) fn remote(
     routes: Vec<route::Route>,
     node: &str,
-    _diameter: Option<&Diameter>,
-    _stands_alone: bool,
-    _wiring: &mut Wiring,
+    diameter: Option<&Diameter>,
+    mut stands_alone: bool,
+    wiring: &mut Wiring,
 ) -> Result<Vec<Route>> {
-    let build = |route: route::Route| match route.target {
-        Target::Soap(client) => {
-            Ok(Route::new(route.domain, "soap", Arc::new(client.forwarding_for(node.to_owned()))))
-        }
-    };
-    routes.into_iter().map(build).collect()
+    let (mut built, mut watched) = (Vec::new(), Vec::new());
+    for route::Route { domain, target } in routes {
+        built.push(match target {
+            Target::Diameter { peers, destination, timeout } => {
+                let diameter = diameter.context("a Diameter route needs [diameter]")?;
+                let client = diameter.client(APPLICATION, &peers, timeout)?;
+                let backend = Arc::new(DiameterBackend::new(client, destination));
+                watched.push(backend.clone());
+                Route::new(domain, "diameter", backend)
+            }
+            Target::Soap(client) => {
+                stands_alone = true;
+                Route::new(domain, "soap", Arc::new(client.forwarding_for(node.to_owned())))
+            }
+        });
+    }
+    if !stands_alone && !watched.is_empty() {
+        wiring.probes.push(Box::new(move || {
+            let is_cut_off = !watched.iter().any(|backend| backend.client().is_ready());
+            is_cut_off.then(|| "no route has a connected Diameter peer".into())
+        }));
+    }
+    Ok(built)
 }
 
 pub(super) fn custom(domain: Pattern, backend: Arc<dyn Backend>) -> Route {

@@ -27,23 +27,45 @@ impl DiameterBackend {
     pub(crate) fn client(&self) -> &Client {
         &self.client
     }
+
+    /// Asks as a NAF does, to whom the BSF's own result code is of use whatever it is.
+    pub(crate) async fn request(&self, request: &Request) -> Result<Answer, Error> {
+        match self.send(request).await {
+            Ok(diameter::Answer { message, result, .. }) if !result.is_success() => {
+                Err(Error::from_code(result.code, message.describe()))
+            }
+            Err(Failure::Unusable { result: Some(result), cause, .. }) if !result.is_success() => {
+                Err(Error::from_code(result.code, cause))
+            }
+            outcome => read(outcome),
+        }
+    }
+
+    async fn send(&self, request: &Request) -> Result<diameter::Answer, Failure> {
+        let Destination { realm, host } = &self.destination;
+        // The router lets no malformed B-TID through, but the command line does.
+        let domain = || Btid::parse(&request.btid).map_or("invalid", |btid| btid.domain);
+        let envelope = diameter::Request {
+            command: codec::BOOTSTRAPPING_INFO,
+            realm: realm.as_deref().unwrap_or_else(domain),
+            host: host.as_deref(),
+            first: None,
+        };
+        self.client.send(envelope, |writer| codec::write_request(request, writer)).await
+    }
 }
 
 #[async_trait::async_trait]
 impl Backend for DiameterBackend {
     async fn bootstrapping_info(&self, request: &Request) -> Result<Answer, Error> {
-        let Destination { realm, host } = &self.destination;
-        let realm = realm.as_deref().or_else(|| Btid::parse(&request.btid).map(|it| it.domain));
-        let envelope = diameter::Request {
-            command: codec::BOOTSTRAPPING_INFO,
-            realm: realm.ok_or(Error::UnknownBtid("the B-TID is malformed".into()))?,
-            host: host.as_deref(),
-            first: None,
-        };
-        match self.client.send(envelope, |writer| codec::write_request(request, writer)).await {
-            Ok(answer) => codec::read_answer(&answer.message, answer.result),
-            Err(failure @ Failure::Busy) => Err(Error::Busy(failure.to_string().into())),
-            Err(failure) => Err(Error::Unavailable(failure.to_string().into())),
-        }
+        read(self.send(request).await)
+    }
+}
+
+fn read(outcome: Result<diameter::Answer, Failure>) -> Result<Answer, Error> {
+    match outcome {
+        Ok(answer) => codec::read_answer(&answer.message, answer.result),
+        Err(failure @ Failure::Busy) => Err(Error::Busy(failure.to_string().into())),
+        Err(failure) => Err(Error::Unavailable(failure.to_string().into())),
     }
 }

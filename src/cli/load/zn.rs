@@ -11,7 +11,8 @@ use http::HeaderMap;
 
 use super::driver::{Bounds, Miss, Worker};
 use super::http1::Poster;
-use crate::cli::options::{Naf, Tls};
+use crate::cli::options::Naf;
+use crate::cli::remote::{DiameterLink, Remote};
 use crate::gba::Key;
 use crate::net::dial::Endpoint;
 use crate::soap;
@@ -21,11 +22,8 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct Args {
-    /// The GBAService, such as https://bsf.example.net:8443/GBAService
-    #[arg(long)]
-    url: String,
     #[command(flatten)]
-    tls: Tls,
+    remote: Remote,
     /// Lines of "B-TID,key", as `load ub --record` writes them
     #[arg(long, value_name = "FILE")]
     sessions: PathBuf,
@@ -48,23 +46,33 @@ struct Asker {
     sessions: Arc<[Session]>,
     in_order: bool,
     request: Request,
-    poster: Poster,
+    way: Way,
+}
+
+enum Way {
+    Soap(Poster),
+    Diameter(Arc<DiameterLink>),
 }
 
 pub(super) async fn run(args: Args) -> Result<ExitCode> {
-    let endpoint = Endpoint::new(&args.url, args.tls.load()?)?;
     let sessions =
         read_sessions(&args.sessions).with_context(|| args.sessions.display().to_string())?;
     let request = Request { gsids: args.gsid, ..Request::new("", args.naf.required_id()?) };
+    let (in_order, workers) = (args.in_order, 0..args.bounds.connections);
+    let asker = |way| Asker { sessions: sessions.clone(), in_order, request: request.clone(), way };
+
+    if let Some(link) = args.remote.diameter(&request.naf_id, TIMEOUT)?.map(Arc::new) {
+        link.open().await?;
+        let status = args.bounds.run(workers.map(|_| asker(Way::Diameter(link.clone())))).await;
+        link.close().await;
+        return status;
+    }
+    let endpoint = Endpoint::new(&args.remote.url, args.remote.tls.load()?)?;
     let headers =
         format!("Content-Type: text/xml; charset=utf-8\r\nSOAPAction: \"{}\"\r\n", soap::ACTION);
-    let workers = (0..args.bounds.connections).map(|_| Asker {
-        sessions: sessions.clone(),
-        in_order: args.in_order,
-        request: request.clone(),
-        poster: Poster::new(endpoint.clone(), &headers),
-    });
-    args.bounds.run(workers).await
+    args.bounds
+        .run(workers.map(|_| asker(Way::Soap(Poster::new(endpoint.clone(), &headers)))))
+        .await
 }
 
 impl Worker for Asker {
@@ -73,10 +81,17 @@ impl Worker for Asker {
         let pick = if self.in_order { index as usize % count } else { fastrand::usize(..count) };
         let (btid, key) = &self.sessions[pick];
         self.request.btid.replace_range(.., btid);
-        let answer = tokio::time::timeout(TIMEOUT, ask(&mut self.poster, &self.request)).await;
-        match answer
-            .map_err(|_| Miss::new("failed", format_args!("no answer within {TIMEOUT:?}")))??
-        {
+        let answer = match &mut self.way {
+            Way::Soap(poster) => {
+                let late = |_| Miss::new("failed", format_args!("no answer within {TIMEOUT:?}"));
+                tokio::time::timeout(TIMEOUT, ask(poster, &self.request)).await.map_err(late)??
+            }
+            Way::Diameter(link) if !link.is_open() => {
+                return Err(Miss::new("failed", "the Diameter link is down"));
+            }
+            Way::Diameter(link) => link.request(&self.request).await,
+        };
+        match answer {
             Ok(answer) if answer.me_key == *key => Ok(()),
             Ok(_) => {
                 Err(Miss::new("wrong", format_args!("the key of {btid} is not the handset's")))

@@ -47,7 +47,7 @@ pub(crate) enum Failure {
     Lost(String),
     /// 3002, 3004, a redirect that leads nowhere, or an answer that cannot be read.
     #[error("{peer} gave no usable answer: {cause}")]
-    Unusable { peer: String, cause: String },
+    Unusable { peer: String, result: Option<ResultCode>, cause: String },
 }
 
 pub(crate) struct Client {

@@ -111,7 +111,8 @@ impl<'a> Exchange<'a> {
     /// Returns the answer if it ends the exchange.
     fn judge(&mut self, hop: &Hop, message: Message) -> Option<Answer> {
         let is_redirected = matches!(hop.aim, Aim::Redirected(_));
-        let cause = match message.check().and_then(|()| message.result()) {
+        let result = message.check().and_then(|()| message.result());
+        let cause = match result {
             Ok(ResultCode::REDIRECT_INDICATION) if !is_redirected => {
                 self.planned.clear();
                 for host in message.redirect_hosts().take(MAX_REDIRECT_HOSTS) {
@@ -135,9 +136,10 @@ impl<'a> Exchange<'a> {
                 self.fallback = Ok(answer);
                 return None;
             }
-            Err(rejection) => rejection.to_string(),
+            Err(ref rejection) => rejection.to_string(),
         };
-        self.fail(Failure::Unusable { peer: self.peer(hop).settings.host.clone(), cause });
+        let peer = self.peer(hop).settings.host.clone();
+        self.fail(Failure::Unusable { peer, result: result.ok(), cause });
         None
     }
 

@@ -94,6 +94,10 @@ impl Node {
         }))
     }
 
+    pub(crate) fn host(&self) -> &str {
+        &self.0.local.host
+    }
+
     /// Dials the peers, accepts on the listeners, and has `service` answer the requests of both.
     pub(crate) fn start<S: Service>(&self, service: S, listeners: Vec<(Listener, Transport)>) {
         self.run(Arc::new(Some(service)), listeners);
@@ -108,6 +112,11 @@ impl Node {
     /// Call it after everything that uses a [`Client`] has stopped.
     pub(crate) async fn stop(&self) {
         self.0.shutdown.stop().await;
+    }
+
+    /// As [`stop`](Self::stop), without waiting.
+    pub(crate) fn begin_stop(&self) {
+        self.0.shutdown.begin_stop();
     }
 
     fn run<S: Service>(&self, service: Arc<Option<S>>, listeners: Vec<(Listener, Transport)>) {
