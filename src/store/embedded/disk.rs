@@ -3,10 +3,15 @@
 use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::ops::Bound;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::panic::resume_unwind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::thread;
 
-use redb::{Database, ReadableDatabase, ReadableTable, ReadableTableMetadata, TableDefinition};
+use parking_lot::Mutex;
+use redb::{
+    Database, ReadableDatabase, ReadableTable, ReadableTableMetadata, TableDefinition, TableHandle,
+};
 
 use super::Sessions;
 use super::batch::Failure;
@@ -23,12 +28,18 @@ pub(super) const SESSIONS: TableDefinition<'_, SessionKey, &[u8]> =
 /// Every other record, by its address.
 pub(super) const RECORDS: TableDefinition<'_, [u8; 17], &[u8]> = TableDefinition::new("records");
 
+/// An empty table that exists while the records may be under different keys.
+const RESEALING: TableDefinition<'_, (), ()> = TableDefinition::new("resealing");
+
 pub(super) type SessionKey = (i64, Rand);
 
 const FILE: &str = "store.redb";
 
 /// Enough for the inner pages of the trees. The kernel caches the rest.
 const CACHE_BYTES: usize = 32 << 20;
+
+/// Sessions that a thread takes at once while loading.
+const LOAD_STEP: usize = 256;
 
 /// Records looked at in one transaction while resealing.
 const RESEAL_STEP: usize = 10_000;
@@ -95,26 +106,54 @@ pub(super) fn names(database: &Database, seal: &Seal) -> Result<Names, Failure> 
     Ok(seal.open(Names::OWN, sealed.value())?)
 }
 
-/// The sessions that are still valid.
+/// The sessions that are still valid. Opening them is most of a restart, so all cores do it.
 pub(super) fn load(database: &Database, seal: &Seal, now: Timestamp) -> Result<Sessions, Failure> {
     let table = database.begin_read()?.open_table(SESSIONS)?;
     let sessions = Sessions::with_capacity(usize::try_from(table.len()?).unwrap_or(0));
-    for row in table.range((now.unix() + 1, Rand::default())..)? {
-        let (key, sealed) = row?;
-        let (_, rand) = key.value();
-        sessions.insert(rand, Arc::new(seal.open(rand, sealed.value())?));
-    }
+    let rows = Mutex::new(table.range((now.unix() + 1, Rand::default())..)?.fuse());
+    let work = || loop {
+        let some: Vec<_> = rows.lock().by_ref().take(LOAD_STEP).collect::<Result<_, _>>()?;
+        if some.is_empty() {
+            return Ok::<_, Failure>(());
+        }
+        for (key, sealed) in some {
+            let (_, rand) = key.value();
+            sessions.insert(rand, Arc::new(seal.open(rand, sealed.value())?));
+        }
+    };
+    thread::scope(|scope| {
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        let helpers: Vec<_> = (1..cores).map(|_| scope.spawn(work)).collect();
+        work()?;
+        helpers
+            .into_iter()
+            .try_for_each(|it| it.join().unwrap_or_else(|panic| resume_unwind(panic)))
+    })?;
     Ok(sessions)
 }
 
-/// Puts every record under the first key. Looking at each also finds any whose key was removed
-/// before an earlier run had ended.
+/// Puts every record under the first key, if that is new or an earlier run did not end.
 pub(super) fn reseal(database: &Database, seal: &Seal) -> Result<(), Failure> {
-    let count = reseal_table(database, seal, SESSIONS, |(_, rand)| Session::at(rand))?
-        + reseal_table(database, seal, RECORDS, Address::from_bytes)?;
-    if seal.is_rotating() {
-        tracing::info!(resealed = count, "every record is sealed with the first key");
+    let transaction = database.begin_write()?;
+    let is_unfinished = transaction.list_tables()?.any(|table| table.name() == RESEALING.name());
+    let is_first = {
+        let records = transaction.open_table(RECORDS)?;
+        let names = records.get(Names::at(Names::OWN).to_bytes())?.ok_or(Unreadable::Damaged)?;
+        seal.reseal(Names::at(Names::OWN), names.value())?.is_none()
+    };
+    if is_first && !is_unfinished {
+        return Ok(());
     }
+    tracing::info!("sealing every record with the first key");
+    transaction.open_table(RESEALING)?;
+    transaction.commit()?;
+
+    let resealed = reseal_table(database, seal, SESSIONS, |(_, rand)| Session::at(rand))?
+        + reseal_table(database, seal, RECORDS, Address::from_bytes)?;
+    let transaction = database.begin_write()?;
+    transaction.delete_table(RESEALING)?;
+    transaction.commit()?;
+    tracing::info!(resealed, "every record is sealed with the first key");
     Ok(())
 }
 

@@ -8,6 +8,7 @@ use tempfile::tempdir;
 
 use super::disk::{RECORDS, SESSIONS};
 use super::*;
+use crate::gba::kdf::Mode;
 use crate::store::contract::{self, *};
 use crate::store::record::{Counter, Record};
 
@@ -73,6 +74,35 @@ async fn a_rotation_loses_nothing_and_a_missing_key_is_an_error() {
 }
 
 #[tokio::test]
+async fn an_interrupted_rotation_needs_both_keys_until_it_has_ended() {
+    let folder = tempdir().unwrap();
+    let path = folder.path();
+    let sequence = save_one_of_each(&open(path, &[OLD_KEY], &clock()).unwrap()).await;
+    let flip = || tamper(path, Counter::KIND, |record| record[50] ^= 1);
+    flip();
+    assert!(refusal(path, &[NEW_KEY, OLD_KEY]).ends_with("damaged"));
+    flip();
+    for key in [OLD_KEY, NEW_KEY] {
+        assert!(refusal(path, &[key]).contains("not in the seal key file"));
+    }
+    find_one_of_each(&open(path, &[OLD_KEY, NEW_KEY], &clock()).unwrap(), sequence).await;
+}
+
+/// The folder stands for the data that users have. It is never written again.
+#[tokio::test]
+async fn a_folder_of_format_1_opens() {
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/store-format-1");
+    let folder = tempdir().unwrap();
+    fs::copy(fixture.join("store.redb"), folder.path().join("store.redb")).unwrap();
+    let store = open(folder.path(), &[OLD_KEY], &clock()).unwrap();
+    find_one_of_each(&store, 1001).await;
+    let modes = [Mode::GbaMe, Mode::GbaU, Mode::TwoG, Mode::Digest];
+    for (number, mode) in (1..).zip(modes) {
+        assert_eq!(store.session(&rand(number)).await.unwrap().unwrap().key.mode, mode);
+    }
+}
+
+#[tokio::test]
 async fn damage_is_never_taken_for_absence() {
     let folder = tempdir().unwrap();
     let (path, name) = (folder.path(), impi("a@example.net"));
@@ -87,8 +117,6 @@ async fn damage_is_never_taken_for_absence() {
     assert_eq!((damaged.unwrap_err().0.as_str(), sound.unwrap()), ("a record is damaged", 1));
     drop(store);
 
-    tamper(path, Counter::KIND, |record| record[1] ^= 1);
-    assert!(refusal(path, &[OLD_KEY]).contains("not in the seal key file"));
     tamper(path, Names::KIND, |record| record[0] = 2);
     assert!(refusal(path, &[OLD_KEY]).contains("format 2, which needs a newer zn-gateway"));
     fs::write(path.join("store.redb"), "").unwrap();
