@@ -8,24 +8,30 @@ use super::wiring::Wiring;
 use crate::bsf::Store;
 use crate::config;
 use crate::store::embedded::EmbeddedStore;
+use crate::store::redis::RedisStore;
 
 pub(super) enum Opened {
     Embedded(Arc<EmbeddedStore>),
+    Redis(Arc<RedisStore>),
 }
 
 impl Opened {
     pub(super) fn store(&self) -> Arc<dyn Store> {
         match self {
             Self::Embedded(store) => store.clone(),
+            Self::Redis(store) => store.clone(),
         }
     }
 }
 
 pub(super) async fn open(store: config::store::Store, wiring: &mut Wiring) -> Result<Opened> {
-    let config::store::Store::Embedded(settings) = store;
-    Ok(Opened::Embedded(Arc::new(EmbeddedStore::open(
-        settings,
-        wiring.clock.clone(),
-        &mut wiring.registry,
-    )?)))
+    let (clock, registry) = (wiring.clock.clone(), &mut wiring.registry);
+    Ok(match store {
+        config::store::Store::Embedded(settings) => {
+            Opened::Embedded(EmbeddedStore::open(settings, clock, registry)?.into())
+        }
+        config::store::Store::Redis(settings) => {
+            Opened::Redis(RedisStore::open(*settings, clock, registry).await?.into())
+        }
+    })
 }

@@ -40,6 +40,20 @@ pub(crate) enum Layout {
     Cluster(Vec<Endpoint>),
 }
 
+impl fmt::Display for Layout {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let list =
+            |all: &[Endpoint]| Vec::from_iter(all.iter().map(Endpoint::to_string)).join(", ");
+        match self {
+            Self::Single(endpoint) => write!(f, "Redis at {endpoint}"),
+            Self::Sentinel { sentinels, service, .. } => {
+                write!(f, "Redis {service:?} of the Sentinels at {}", list(sentinels))
+            }
+            Self::Cluster(nodes) => write!(f, "Redis Cluster at {}", list(nodes)),
+        }
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct Login {
     /// An ACL user, or else the default one.
