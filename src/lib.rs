@@ -1,5 +1,6 @@
 //! The Zn interface of the Generic Bootstrapping Architecture.
 #![allow(dead_code, unused_imports)]
+#![cfg_attr(test, allow(clippy::unwrap_used))]
 
 #[cfg(feature = "server")]
 mod admin;
@@ -13,6 +14,10 @@ mod config;
 #[cfg(feature = "server")]
 mod diameter;
 mod digest;
+#[cfg(any(test, fuzzing))]
+#[cfg(feature = "server")]
+#[doc(hidden)]
+pub mod fuzzing;
 mod gba;
 #[cfg(feature = "server")]
 mod hss;

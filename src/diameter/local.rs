@@ -135,10 +135,10 @@ impl Local {
         Ok(())
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub(super) const TEST_APPLICATION: Application = Application { vendor: 10415, id: 16_777_220 };
 
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub(super) fn for_tests(host: &str) -> Self {
         Self::new(host.into(), "test", vec![Self::TEST_APPLICATION], Timestamp::from_unix(1000))
     }

@@ -112,7 +112,7 @@ impl Message {
     }
 
     /// Takes every message out of a buffer that was written to.
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub(super) fn drain(buffer: &mut Vec<u8>) -> Vec<Self> {
         let mut input = BytesMut::from(&std::mem::take(buffer)[..]);
         std::iter::from_fn(|| Self::take(&mut input).unwrap()).collect()

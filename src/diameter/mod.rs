@@ -11,6 +11,8 @@ mod avp;
 pub(crate) mod base;
 mod capabilities;
 mod connection;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod local;
 mod message;
 mod node;

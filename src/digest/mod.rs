@@ -1,5 +1,8 @@
 //! HTTP Digest (RFC 7616, RFC 3310) with passwords that are bytes, not text.
 
+#[cfg(any(test, fuzzing))]
+#[cfg(feature = "server")]
+pub(crate) mod fuzzing;
 mod header;
 
 use md5::Md5;

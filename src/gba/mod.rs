@@ -2,6 +2,9 @@
 
 #[cfg(feature = "server")]
 pub(crate) mod aka;
+#[cfg(any(test, fuzzing))]
+#[cfg(feature = "server")]
+pub(crate) mod fuzzing;
 mod guss;
 mod identity;
 #[cfg(feature = "server")]
@@ -10,7 +13,7 @@ mod key;
 #[cfg(feature = "server")]
 pub(crate) mod milenage;
 mod uss;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 #[cfg(feature = "server")]
 pub(crate) mod vectors;
 

@@ -4,6 +4,9 @@ mod client;
 mod envelope;
 mod fault;
 mod fields;
+#[cfg(any(test, fuzzing))]
+#[cfg(feature = "server")]
+pub(crate) mod fuzzing;
 mod media;
 mod request;
 mod response;

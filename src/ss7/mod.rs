@@ -14,6 +14,8 @@ mod client;
 mod dialogue;
 mod digits;
 mod error;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod ipa;
 mod link;
 mod m3ua;
@@ -21,7 +23,7 @@ mod map;
 mod sccp;
 mod settings;
 mod tcap;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 mod testing;
 
 pub(crate) use client::HlrClient;

@@ -3,9 +3,13 @@
 use std::num::NonZeroU16;
 use std::time::Duration;
 
+#[cfg(test)]
 use proptest::collection::vec;
+#[cfg(test)]
 use proptest::prelude::*;
+#[cfg(test)]
 use proptest::sample::{Index, select};
+#[cfg(test)]
 use proptest::test_runner::RngSeed;
 
 use super::*;
@@ -66,6 +70,7 @@ pub(super) fn from_hlr(tcap: &[u8]) -> Vec<u8> {
     [&bytes("09 01 03070b 0443010095 0443070006")[..], &[tcap.len() as u8], tcap].concat()
 }
 
+#[cfg(test)]
 pub(super) fn seeded() -> ProptestConfig {
     ProptestConfig {
         cases: 2000,
@@ -77,6 +82,7 @@ pub(super) fn seeded() -> ProptestConfig {
 
 /// One of `samples` with a few bytes changed, which gets further into a decoder than noise does;
 /// or noise.
+#[cfg(test)]
 pub(super) fn damaged(samples: Vec<Vec<u8>>) -> impl Strategy<Value = Vec<u8>> {
     let byte = prop_oneof![any::<u8>(), select(&[0, 1, 0x7f, 0x80, 0x81, 0xff][..])];
     let edits = vec((any::<Index>(), byte), 1..5);

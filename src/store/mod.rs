@@ -3,6 +3,8 @@
 #[cfg(test)]
 mod contract;
 pub(crate) mod embedded;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod index;
 mod record;
 pub(crate) mod redis;

@@ -3,6 +3,9 @@
 //! quick-xml cuts the text into events but does not check well-formedness; `parse` does.
 
 mod decode;
+#[cfg(any(test, fuzzing))]
+#[cfg(feature = "server")]
+pub(crate) mod fuzzing;
 mod parse;
 mod tree;
 mod write;

@@ -2,6 +2,8 @@
 
 mod backend;
 mod codec;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod server;
 
 pub(crate) use backend::{Destination, DiameterBackend};

@@ -1,5 +1,7 @@
 //! Vectors made here, with Milenage, from the keys in a subscriber file.
 
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod row;
 mod subscribers;
 mod table;

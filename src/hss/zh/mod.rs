@@ -2,6 +2,8 @@
 
 mod choices;
 mod codec;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 #[cfg(test)]
 mod tests;
 mod vector;
