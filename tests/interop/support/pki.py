@@ -28,7 +28,8 @@ class Authority:
         """Writes FILE.pem and FILE.key, for either side of a connection, and returns the paths."""
         key = ec.generate_private_key(ec.SECP256R1())
         subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, common_name or names[0])])
-        issuer_id = x509.AuthorityKeyIdentifier.from_issuer_public_key(self.key.public_key())
+        key_id = self.certificate.extensions.get_extension_for_class(x509.SubjectKeyIdentifier)
+        issuer_id = x509.AuthorityKeyIdentifier.from_issuer_subject_key_identifier(key_id.value)
         builder = (
             x509.CertificateBuilder()
             .subject_name(subject)
