@@ -10,9 +10,7 @@
 
 main() ->
     zn_peer:start(listen, ?MODULE),
-    %% The test that started us has gone when our input ends.
-    eof = io:get_line(""),
-    halt().
+    timer:sleep(infinity).
 
 peer_up(_, _, State) -> State.
 
@@ -67,7 +65,7 @@ reply(Avps, Request) ->
 
 redirect(Host, #{'Session-Id' := Session}) ->
     Hosts = [
-        #diameter_avp{data = {diameter_gen_base_rfc6733, 'Redirect-Host', "aaa://" ++ Name}}
+        #diameter_avp{code = 292, is_mandatory = true, data = list_to_binary(["aaa://", Name])}
      || Name <- ["unlisted.other.example", Host]
     ],
     Avps = #{'Session-Id' => [Session], 'Result-Code' => 3006, 'AVP' => Hosts},

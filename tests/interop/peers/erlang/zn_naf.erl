@@ -1,6 +1,6 @@
 %% A NAF that sends one request, prints the answer's AVPs as "name=value" lines, and disconnects.
 %%
-%%   -btid TEXT -nafid HEX -gsid TEXT [-server NAME]
+%%   -btid HEX -nafid HEX -gsid TEXT [-server NAME]
 -module(zn_naf).
 
 -include_lib("diameter/include/diameter.hrl").
@@ -14,8 +14,8 @@ main() ->
         #diameter_event{info = {up, _, _, _, _}} ->
             [_ | Answer] = diameter:call(zn, zn, ['BIR' | request()], [{timeout, 30000}]),
             maps:foreach(fun print/2, Answer);
-        #diameter_event{info = {closed, _, {'CEA', Code, _, _}, _}} ->
-            print('CEA', Code)
+        #diameter_event{info = {closed, _, {'CEA', _, #diameter_packet{avps = Avps}}, _}} ->
+            [print('CEA', Code) || #diameter_avp{name = 'Result-Code', value = Code} <- Avps]
     after 30000 ->
         halt(1)
     end,
@@ -27,11 +27,15 @@ request() ->
         'Session-Id' => diameter:session_id(zn_peer:argument(host)),
         'Vendor-Specific-Application-Id' => zn_peer:application(),
         'Destination-Realm' => zn_peer:argument(realm),
-        'Transaction-Identifier' => zn_peer:argument(btid),
-        'NAF-Id' => binary:decode_hex(list_to_binary(zn_peer:argument(nafid))),
+        'Transaction-Identifier' => bytes(btid),
+        'NAF-Id' => bytes(nafid),
         'GAA-Service-Identifier' => [zn_peer:argument(gsid)],
         'GBA_U-Awareness-Indicator' => [1]
     }.
+
+%% In hex, since erl would take a B-TID that starts with a plus sign for a flag.
+bytes(Name) ->
+    binary:decode_hex(list_to_binary(zn_peer:argument(Name))).
 
 print(Name, [Value]) ->
     print(Name, Value);
