@@ -26,6 +26,7 @@ use crate::net::socket::{Transport, set_sctp_stream};
 use crate::secret::random;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(1);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 /// A connection that lasts this long also starts the back-off afresh.
 const LONGEST_RETRY: Duration = Duration::from_secs(10);
@@ -136,7 +137,11 @@ impl Task {
         let result = self.serve(&mut socket, &mut association).await;
         association.close();
         self.report(&mut association, State::Down);
-        result.and_then(|()| Ok(socket.write(&mut association)?))
+        if result.is_ok() && association.transmit().is_some() {
+            // Whichever way this ends, there is nothing more to do.
+            let _ = timeout(LEAVE_TIMEOUT, socket.leave(&mut association)).await;
+        }
+        result
     }
 
     async fn serve(
@@ -228,6 +233,17 @@ impl Socket {
             }
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(()),
             Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Runs until the STP acknowledges that we are down. Were its answer to meet a closed socket,
+    /// the kernel would abort the connection, and the STP would report a failure.
+    async fn leave(&mut self, association: &mut Association<Waiter>) -> Result<(), LinkError> {
+        loop {
+            self.write(association)?;
+            self.stream.readable().await?;
+            self.read(association)?;
+            tokio::task::coop::consume_budget().await;
         }
     }
 
