@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use axum::Router;
-use axum::extract::{Request, State};
+use axum::extract::{Extension, Request, State};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use http::StatusCode;
 use http::header::{AUTHORIZATION, CONTENT_TYPE, WWW_AUTHENTICATE};
+use prometheus_client::encoding::prometheus_text;
 use prometheus_client::registry::Registry;
 use sha2::{Digest, Sha256};
 
@@ -15,9 +16,11 @@ use crate::bsf::Store;
 use crate::gba::Impi;
 use crate::net::http::read_body;
 use crate::net::limit::LogBudget;
+use crate::net::listener::Connection;
 use crate::secret::Secret;
 
-const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+/// Every scraper reads this format. Some, and promtool, cannot read OpenMetrics.
+const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 /// The body of `/revoke` is one identity.
 const MAX_BODY: usize = 1024;
@@ -66,24 +69,29 @@ async fn ready(State(admin): State<Arc<Admin>>) -> Response {
 
 async fn metrics(State(admin): State<Arc<Admin>>) -> Response {
     let mut text = String::new();
-    match prometheus_client::encoding::text::encode(&mut text, &admin.registry) {
-        Ok(()) => ([(CONTENT_TYPE, OPEN_METRICS)], text).into_response(),
+    match prometheus_text::encode(&mut text, &admin.registry) {
+        Ok(()) => ([(CONTENT_TYPE, PROMETHEUS_TEXT)], text).into_response(),
         Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
     }
 }
 
 /// The identity travels in the body, where no proxy's access log shows it.
-async fn revoke(State(admin): State<Arc<Admin>>, request: Request) -> Response {
+async fn revoke(
+    State(admin): State<Arc<Admin>>,
+    Extension(connection): Extension<Arc<Connection>>,
+    request: Request,
+) -> Response {
     let (Some(token), Some(store)) = (admin.token.load_full(), &admin.store) else {
         return (StatusCode::NOT_FOUND, "revoking needs [admin] token-file and [bsf]\n")
             .into_response();
     };
+    let peer = connection.client_ip(request.headers());
     let header = request.headers().get(AUTHORIZATION).and_then(|header| header.to_str().ok());
     let bearer =
         header.and_then(|it| it.split_once(' ')).filter(|it| it.0.eq_ignore_ascii_case("bearer"));
     if !bearer.is_some_and(|(_, given)| Token::new(given.trim().as_bytes()) == *token) {
         if LOG.allows() {
-            tracing::warn!("a request to revoke had a wrong token");
+            tracing::warn!(%peer, "a request to revoke had a wrong token");
         }
         let challenge = [(WWW_AUTHENTICATE, "Bearer")];
         return (StatusCode::UNAUTHORIZED, challenge, "the token is wrong\n").into_response();
@@ -96,10 +104,13 @@ async fn revoke(State(admin): State<Arc<Admin>>, request: Request) -> Response {
     };
     match store.revoke(&impi).await {
         Ok(sessions) => {
-            tracing::info!(target: "audit", impi = impi.as_str(), sessions, "subscriber revoked");
+            tracing::info!(target: "audit", %peer, impi = impi.as_str(), sessions, "subscriber revoked");
             ([(CONTENT_TYPE, "application/json")], format!("{{\"sessions\":{sessions}}}\n"))
                 .into_response()
         }
-        Err(error) => (StatusCode::SERVICE_UNAVAILABLE, format!("{error}\n")).into_response(),
+        Err(error) => {
+            tracing::warn!(%peer, %error, "cannot revoke");
+            (StatusCode::SERVICE_UNAVAILABLE, format!("{error}\n")).into_response()
+        }
     }
 }

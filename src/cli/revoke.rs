@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::options::Tls;
 use super::output::say;
@@ -27,6 +27,13 @@ pub(super) struct Args {
 }
 
 pub(super) async fn run(args: Args) -> Result<()> {
+    let scheme = args.admin.split_once("://").map(|(scheme, _)| scheme.to_ascii_lowercase());
+    match (scheme.as_deref(), &args.tls.ca) {
+        (Some("http"), None) | (Some("https"), Some(_)) => {}
+        (Some("http"), Some(_)) => bail!("--ca needs an https:// URL; the token was not sent"),
+        (Some("https"), None) => bail!("an https:// URL needs --ca"),
+        _ => bail!("--admin must start with http:// or https://"),
+    }
     let client =
         crate::net::client::builder(args.tls.load()?.as_ref())?.timeout(TIMEOUT).build()?;
     let request = client.post(format!("{}/revoke", args.admin.trim_end_matches('/')));

@@ -17,7 +17,7 @@ use crate::hss::file::FileSource;
 use crate::zn::{Directory, Zn};
 
 /// Keys that name files which a reload reads again.
-const FILE_KEYS: [&str; 6] = ["cert", "key", "ca", "client-ca", "crl", "token-file"];
+const FILE_KEYS: [&str; 5] = ["cert", "key", "ca", "crl", "token-file"];
 
 pub(super) struct Reloadable {
     pub(super) zn: Arc<Zn>,
@@ -33,6 +33,7 @@ pub(super) struct Reloader {
     parts: Reloadable,
     reloads: Family<[(&'static str, &'static str); 1], Counter>,
     is_current: Gauge,
+    needs_restart: Gauge,
     expiries: Family<[(&'static str, String); 1], Gauge>,
 }
 
@@ -43,11 +44,21 @@ impl Reloader {
         parts: Reloadable,
         registry: &mut Registry,
     ) -> Self {
-        let (reloads, is_current, expiries) = Default::default();
-        let this = Self { path, fixed: fixed_part(source), parts, reloads, is_current, expiries };
+        let (reloads, is_current, needs_restart, expiries) = Default::default();
+        let this = Self {
+            path,
+            fixed: fixed_part(source),
+            parts,
+            reloads,
+            is_current,
+            needs_restart,
+            expiries,
+        };
         registry.register("reloads", "Reloads, by result", this.reloads.clone());
         let help = "0 if the last reload failed";
         registry.register("last_reload_successful", help, this.is_current.clone());
+        let help = "1 if the last reload found changes that only a restart applies";
+        registry.register("restart_needed", help, this.needs_restart.clone());
         let help = "When the first certificate in a file expires";
         registry.register("certificate_expiry_timestamp_seconds", help, this.expiries.clone());
         this.is_current.set(1);
@@ -77,6 +88,9 @@ impl Reloader {
     }
 
     fn apply(&self, config: Config) {
+        for warning in config.summary.iter().filter_map(|line| line.strip_prefix("warning")) {
+            tracing::warn!("{}", warning.trim_start());
+        }
         let parts = &self.parts;
         parts.certificates.adopt(&config.certificates);
         self.publish(&config.certificates);
@@ -90,9 +104,10 @@ impl Reloader {
 
         let new = fixed_part(config.source);
         let added = new.keys().filter(|key| !self.fixed.contains_key(*key));
-        for section in
-            self.fixed.keys().chain(added).filter(|key| self.fixed.get(*key) != new.get(*key))
-        {
+        let is_changed = |key: &&String| self.fixed.get(*key) != new.get(*key);
+        let changed: Vec<_> = self.fixed.keys().chain(added).filter(is_changed).collect();
+        self.needs_restart.set((!changed.is_empty()).into());
+        for section in changed {
             tracing::warn!(section, "this section has changes that need a restart");
         }
     }
@@ -117,6 +132,10 @@ fn fixed_part(mut source: toml::Table) -> toml::Table {
                 table.retain(|key, _| {
                     !(FILE_KEYS.contains(&key) || (is_subscriber_file && key == "path"))
                 });
+                // Its file may change, but not whether there is one.
+                if let Some(file) = table.get_mut("client-ca") {
+                    *file = true.into();
+                }
                 table.iter_mut().for_each(|(_, value)| strip(value));
             }
             _ => {}

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use base64::prelude::{BASE64_STANDARD, Engine};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
 use dashmap::DashMap;
 use http::HeaderMap;
 use percent_encoding::percent_decode_str;
@@ -78,6 +79,7 @@ impl HeaderForm {
                 let issuers = headers.get_all("client-cert-chain").iter();
                 let issuers = issuers.filter_map(|line| line.to_str().ok());
                 let issuers = issuers.flat_map(|line| line.split(','));
+                let issuers = issuers.filter(|item| !item.trim().is_empty());
                 std::iter::once(value).chain(issuers).map(byte_sequence).collect()
             }
             Self::Nginx => escaped_pem(value),
@@ -95,10 +97,10 @@ impl HeaderForm {
     }
 }
 
-/// RFC 8941 3.3.5.
+/// RFC 8941 4.2.7, which lets the padding be left out.
 fn byte_sequence(item: &str) -> Option<CertificateDer<'static>> {
     let base64 = item.trim().strip_prefix(':')?.strip_suffix(':')?;
-    BASE64_STANDARD.decode(base64).ok().map(CertificateDer::from)
+    STANDARD_PAD_INDIFFERENT.decode(base64).ok().map(CertificateDer::from)
 }
 
 fn escaped_pem(text: &str) -> Option<Vec<CertificateDer<'static>>> {
@@ -115,7 +117,7 @@ mod tests {
     const TWO: &str = "-----BEGIN%20CERTIFICATE-----%0AAg%3D%3D%0A-----END%20CERTIFICATE-----%0A";
 
     fn chain(form: HeaderForm, value: &str) -> Option<Vec<u8>> {
-        let headers = [("client-cert-chain".parse().unwrap(), ":Ag==:, :Aw==:".parse().unwrap())];
+        let headers = [("client-cert-chain".parse().unwrap(), ":Ag==:, :Aw==:,".parse().unwrap())];
         let chain = form.chain(value, &HeaderMap::from_iter(headers))?;
         Some(chain.iter().flat_map(|der| der.to_vec()).collect())
     }
@@ -123,6 +125,7 @@ mod tests {
     #[test]
     fn each_form_is_decoded() {
         assert_eq!(chain(HeaderForm::Rfc9440, ":AQ==:"), Some(vec![1, 2, 3]));
+        assert_eq!(chain(HeaderForm::Rfc9440, ":AQ:"), Some(vec![1, 2, 3]));
         assert_eq!(chain(HeaderForm::Rfc9440, "AQ=="), None);
         assert_eq!(chain(HeaderForm::Nginx, ONE), Some(vec![1]));
         let envoy = format!("Hash=1;Cert=\"{ONE}\";Chain=\"{ONE}{TWO}\"");

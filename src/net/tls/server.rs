@@ -43,7 +43,13 @@ impl ServerTls {
     }
 
     /// Makes new connections use `newer`, and has open ones checked against its trust.
+    ///
+    /// Whether clients need a certificate cannot change, since open connections would escape it.
     pub(crate) fn adopt(&self, newer: &Self) {
+        if self.is_mutual() != newer.is_mutual() {
+            return;
+        }
+        // The trust last: a handshake that sees its new generation has the new verifier too.
         self.config.store(newer.config.load_full());
         if let (Some(trust), Some(newer)) = (&self.trust, &newer.trust) {
             trust.adopt(newer);

@@ -1,13 +1,14 @@
 //! Client certificates, checked again after each reload and when they expire.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use arc_swap::ArcSwap;
-use rustls::CertificateError;
-use rustls::pki_types::{CertificateDer, UnixTime};
-use rustls::server::WebPkiClientVerifier;
+use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, UnixTime};
 use rustls::server::danger::ClientCertVerifier;
+use rustls::server::{VerifierBuilderError, WebPkiClientVerifier};
+use rustls::{CertRevocationListError, CertificateError};
 
 use super::{Pem, TlsError, provider};
 use crate::time::Timestamp;
@@ -25,13 +26,15 @@ struct Anchors {
 
 impl ClientTrust {
     pub(crate) fn new(ca: &Pem, revocations: Option<&Pem>) -> Result<Self, TlsError> {
-        let lists = revocations.map(Pem::revocation_lists).transpose()?.unwrap_or_default();
+        let mut lists = revocations.map(Pem::revocation_lists).transpose()?.unwrap_or_default();
+        // The verifier reads only the first list of each issuer, and people append new ones.
+        lists.sort_by_cached_key(|list| Reverse(edition(list)));
         let verifier = WebPkiClientVerifier::builder_with_provider(ca.roots()?, provider())
             .with_crls(lists)
             // Of several authorities, not every one need publish a list.
             .allow_unknown_revocation_status()
             .build()
-            .map_err(|error| revocations.unwrap_or(ca).error(error))?;
+            .map_err(|error| revocations.unwrap_or(ca).error(explain(&error)))?;
         Ok(Self(Arc::new(ArcSwap::from_pointee(Anchors { verifier, generation: 1 }))))
     }
 
@@ -94,4 +97,20 @@ impl PeerCertificate {
 pub(crate) fn expiry(certificate: &CertificateDer<'_>) -> Option<Timestamp> {
     let (_, parsed) = x509_parser::parse_x509_certificate(certificate).ok()?;
     Some(Timestamp::from_unix(parsed.validity().not_after.timestamp()))
+}
+
+/// Orders an issuer's revocation lists from old to new.
+fn edition(list: &CertificateRevocationListDer<'_>) -> Option<impl Ord + use<>> {
+    let (_, parsed) = x509_parser::parse_x509_crl(list).ok()?;
+    Some((parsed.crl_number().cloned(), parsed.last_update().timestamp()))
+}
+
+fn explain(error: &VerifierBuilderError) -> String {
+    use CertRevocationListError::{ParseError, UnsupportedCrlVersion};
+    match error {
+        VerifierBuilderError::InvalidCrl(ParseError | UnsupportedCrlVersion) => {
+            "not a version 2 revocation list; `openssl ca` writes one if crlnumber is set".into()
+        }
+        other => other.to_string(),
+    }
 }
