@@ -1,17 +1,18 @@
 use std::fs;
+use std::num::NonZeroU8;
 use std::path::Path;
 
+use prometheus_client::registry::Registry;
 use zeroize::Zeroizing;
 
 use super::*;
-use crate::gba::vectors::milenage;
+use crate::gba::vectors::{IMPI, K, OPC, RAND, hex, milenage};
+use crate::store::Seal;
+use crate::store::embedded::{self, EmbeddedStore};
+use crate::time::Clock;
 
-// Test set 1 of TS 35.207.
-const K: &str = "465b5ce8b199b49faa5f0a2ee238a6bc";
 const OP: &str = "cdc202d5123e20f62b6d676ac72cb318";
-const OPC: &str = "cd63cb71954a9f4e48a5994e37a02baf";
 const IMSI: &str = "001010123456789";
-const IMPI: &str = "001010123456789@ims.mnc001.mcc001.3gppnetwork.org";
 
 fn filled(text: &str) -> String {
     text.replace("$K", K).replace("$OPC", OPC).replace("$OP", OP).replace("$I", IMSI)
@@ -23,6 +24,77 @@ fn parse(bytes: impl Into<Vec<u8>>) -> Result<Subscribers, String> {
 
 fn impi(text: &str) -> Impi {
     Impi::parse(text).unwrap()
+}
+
+fn source(folder: &Path, text: &str) -> FileSource {
+    let key = folder.join("seal.key");
+    fs::write(&key, Seal::generate_line()).unwrap();
+    let settings = embedded::Settings {
+        path: folder.join("data"),
+        seal: Seal::read(&key).unwrap(),
+        sessions_per_subscriber: NonZeroU8::MIN,
+    };
+    let store = EmbeddedStore::open(settings, Clock::default(), &mut Registry::default()).unwrap();
+    FileSource::new(parse(filled(text)).unwrap(), Arc::new(store))
+}
+
+async fn fetch(
+    source: &FileSource,
+    name: &str,
+    resync: Option<Resync>,
+) -> Result<Vector, HssError> {
+    let request =
+        VectorRequest { impi: &impi(name), resync, guss_timestamp: None, wants_digest: false };
+    source.fetch(request).await.map(|answer| answer.vector)
+}
+
+/// The SQN of the next vector.
+async fn sqn(source: &FileSource, name: &str, resync: Option<Resync>) -> Result<u64, HssError> {
+    let Vector::Aka(vector, _) = fetch(source, name, resync).await? else { panic!() };
+    Ok(milenage().reconstruct(vector.rand, &vector.autn).1)
+}
+
+#[tokio::test]
+async fn an_sqn_rises_whatever_the_spelling_the_file_or_an_old_auts_says() {
+    let folder = tempfile::tempdir().unwrap();
+    let source = source(folder.path(), "imsi,k,opc,sqn\n$I,$K,$OPC,0x1001f");
+    let old = Resync { rand: hex(RAND), auts: hex("451e8beca41bf8ee589d46d835c9") };
+    let mut sqns = vec![0x1001f, sqn(&source, IMPI, None).await.unwrap()];
+    source.replace(parse(filled("imsi,k,opc\n$I,$K,$OPC")).unwrap());
+    sqns.push(sqn(&source, IMSI, None).await.unwrap());
+    sqns.push(sqn(&source, IMPI, Some(old)).await.unwrap());
+    assert!(sqns.is_sorted_by(|a, b| a >> IND_BITS < b >> IND_BITS), "{sqns:x?}");
+}
+
+#[tokio::test]
+async fn only_the_cards_own_auts_moves_the_sqn() {
+    let folder = tempfile::tempdir().unwrap();
+    let source = source(folder.path(), "imsi,k,opc\n$I,$K,$OPC");
+    let (rand, card) = (hex(RAND), 1 << 40);
+    let genuine = Resync { rand, auts: milenage().auts(&rand, card) };
+    let forged = sqn(&source, IMPI, Some(Resync { rand: [0; 16], ..genuine })).await;
+    assert!(matches!(forged, Err(HssError::Refused { reason: "bad_auts", .. })));
+    assert!(sqn(&source, IMPI, None).await.unwrap() < card);
+    assert!(sqn(&source, IMPI, Some(genuine)).await.unwrap() > card);
+}
+
+#[tokio::test]
+async fn the_last_sqn_is_followed_by_an_error() {
+    let folder = tempfile::tempdir().unwrap();
+    let source = source(folder.path(), "imsi,k,opc,sqn\n$I,$K,$OPC,ffffffffffdf");
+    assert_eq!(sqn(&source, IMPI, None).await.unwrap(), MAX_SQN);
+    let next = sqn(&source, IMPI, None).await;
+    assert!(matches!(next, Err(HssError::Refused { reason: "sqn_exhausted", .. })));
+}
+
+#[tokio::test]
+async fn a_password_is_hashed_with_the_impis_domain() {
+    let folder = tempfile::tempdir().unwrap();
+    let source = source(folder.path(), "imsi,auth,password\n$I,Digest,secret");
+    let Ok(Vector::Digest { realm, ha1, .. }) = fetch(&source, IMPI, None).await else { panic!() };
+    assert_eq!(realm, "ims.mnc001.mcc001.3gppnetwork.org");
+    assert_eq!(ha1.expose(), hex::<16>("5a51fbb0263bacd03a72238b6b074955"));
+    assert!(matches!(fetch(&source, "a@b", None).await, Err(HssError::UnknownSubscriber)));
 }
 
 #[test]
