@@ -20,7 +20,9 @@ const MAX_GUSS_FILE_BYTES: u64 = 16 << 20;
 const MAX_REALM_BYTES: usize = 253;
 
 const AS_NUMBER: &str = "a spreadsheet has turned this into a number with an exponent, and digits \
-                         are lost; import the original with the column as text";
+                         may be lost; import the original with the column as text";
+
+const NO_NAME: &str = "the row has neither IMPI nor IMSI; if it is a remark, start it with #";
 
 /// The row's subscriber, and the column that names them.
 pub(super) fn subscriber(
@@ -90,20 +92,22 @@ fn optional<T>(
     parse: impl Fn(&str) -> Parsed<T>,
 ) -> Result<Option<T>, Fault> {
     let Some(cell) = row.cell(column)? else { return Ok(None) };
-    parse(cell.text)
+    // Data frames write whole numbers so once their column has an empty cell.
+    let whole = cell.text.strip_suffix(".0").filter(|it| is_decimal(it));
+    parse(whole.unwrap_or(cell.text))
         .map(Some)
         .map_err(|cause| row.fault(column, if has_exponent(cell.text) { AS_NUMBER } else { cause }))
 }
 
 /// The error for a row that has neither of two cells, one of which it needs.
-fn neither(row: &Row<'_>, first: Column, second: Column) -> Fault {
+fn neither(row: &Row<'_>, first: Column, second: Column, cause: &str) -> Fault {
     let is_second = row.has_column(second) && !row.has_column(first);
-    row.fault(if is_second { second } else { first }, "the cell is empty")
+    row.fault(if is_second { second } else { first }, cause)
 }
 
 fn name(row: &Row<'_>) -> Result<(Name, Column), Fault> {
     match (optional(row, Column::Impi, impi)?, optional(row, Column::Imsi, imsi)?) {
-        (None, None) => Err(neither(row, Column::Impi, Column::Imsi)),
+        (None, None) => Err(neither(row, Column::Impi, Column::Imsi, NO_NAME)),
         (None, Some(name)) => Ok((name, Column::Imsi)),
         (Some(impi), Some(imsi)) if impi.imsi().is_some_and(|it| Name::imsi(it) != imsi) => {
             Err(row.fault(Column::Imsi, "the row's IMPI is that of another IMSI"))
@@ -126,7 +130,9 @@ fn milenage(row: &Row<'_>) -> Result<Milenage, Fault> {
             Err(row.fault(Column::Opc, "this OPc does not follow from the row's K and OP"))
         }
         (Some(milenage), _) | (_, Some(milenage)) => Ok(milenage),
-        (None, None) => Err(neither(row, Column::Opc, Column::Op)),
+        (None, None) => {
+            Err(neither(row, Column::Opc, Column::Op, "the row has neither OPc nor OP"))
+        }
     }
 }
 
