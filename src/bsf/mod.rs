@@ -6,7 +6,7 @@ mod hss;
 mod release;
 mod store;
 #[cfg(test)]
-pub(crate) mod tests;
+mod tests;
 
 pub(crate) use bootstrap::{Attempt, BootstrapError, Bootstrapped, Bootstrapper, Settings, Step};
 pub(crate) use challenge::{Challenge, ChallengeId, Proof};

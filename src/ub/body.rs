@@ -23,3 +23,21 @@ pub(super) fn read(body: &[u8]) -> Result<(String, Timestamp), String> {
     let expires = field("lifetime").and_then(Timestamp::parse);
     Ok((btid.ok_or("no valid btid")?.to_owned(), expires.ok_or("no valid lifetime")?))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_body_has_nothing_but_its_two_values() {
+        let (btid, expires) = ("a+/=@bsf.example", Timestamp::from_unix(1_893_456_000));
+        let body = write(btid, expires);
+        assert_eq!(
+            body,
+            "<?xml version=\"1.0\" encoding=\"UTF-8\"?><BootstrappingInfo xmlns=\"uri:3gpp-gba\">\
+             <btid>a+/=@bsf.example</btid><lifetime>2030-01-01T00:00:00Z</lifetime>\
+             </BootstrappingInfo>"
+        );
+        assert_eq!(read(body.as_bytes()), Ok((btid.to_owned(), expires)));
+    }
+}

@@ -2,7 +2,7 @@
 
 use super::vector::{self, AKA, AUTHORIZATION, SCHEME, SIP_DIGEST};
 use crate::bsf::{GussUpdate, HssAnswer, HssError, Resync, VectorRequest};
-use crate::diameter::base::{AUTH_SESSION_STATE, USER_NAME};
+use crate::diameter::base::{AUTH_SESSION_STATE, FAILED_AVP, USER_NAME};
 use crate::diameter::{Application, Avp, Avps, Definition, Message, Rejection, ResultCode, Writer};
 use crate::gba::aka::UiccHash;
 use crate::gba::{Guss, Impi};
@@ -12,7 +12,6 @@ const TGPP: u32 = 10415;
 pub(crate) const APPLICATION: Application = Application { vendor: TGPP, id: 16_777_221 };
 pub(super) const MULTIMEDIA_AUTH: u32 = 303;
 
-const FAILED_AVP: Definition = Definition::new("Failed-AVP", 279);
 const USER_SEC_SETTINGS: Definition = tgpp("GBA-UserSecSettings", 400);
 const GUSS_TIMESTAMP: Definition = tgpp("GUSS-Timestamp", 409).without_m_bit();
 const SHA_256_INDICATION: Definition = tgpp("SHA-256-Indication", 421);

@@ -3,8 +3,8 @@ use prometheus_client::encoding::text::encode;
 use super::codec::{check_result, read_answer, tgpp};
 use super::*;
 use crate::bsf::{GussUpdate, Vector};
-use crate::diameter::base::USER_NAME;
-use crate::diameter::{Definition, Message, ResultCode, Writer};
+use crate::diameter::base::{FAILED_AVP, USER_NAME};
+use crate::diameter::{Message, ResultCode, Writer};
 use crate::gba::Impi;
 use crate::gba::aka::UiccHash;
 use crate::gba::vectors::{AMF, IMPI, RAND, SQN, hex, milenage};
@@ -82,7 +82,7 @@ fn another_subscribers_vector_is_not_used() {
 fn result_5001_means_an_unknown_user_unless_it_blames_another_avp() {
     for (blamed, is_unknown) in [(USER_NAME, true), (tgpp("", 409), false)] {
         let answer = Message::build(303, false, |to| {
-            to.group(Definition::new("", 279), |to| to.u32(blamed, 0));
+            to.group(FAILED_AVP, |to| to.u32(blamed, 0));
         });
         let error = check_result(&answer, ResultCode { vendor: 0, code: 5001 }).unwrap_err();
         assert_eq!(matches!(error, HssError::UnknownSubscriber), is_unknown);

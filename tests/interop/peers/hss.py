@@ -5,7 +5,6 @@ They run in the test's process, so that a test can change their data and habits 
 
 import hashlib
 import secrets
-import socket
 import subprocess
 import threading
 from collections.abc import Callable
@@ -17,7 +16,9 @@ from diameter.message import Avp, Message, MessageHeader
 from diameter.message import constants as c
 from diameter.node import Node
 from diameter.node.application import Application
+
 from support.handset import HASHES, Card
+from support.process import free_port
 
 TGPP, CABLELABS = 10415, 4491
 SCHEME, AUTHENTICATE, AUTHORIZATION, ITEM, CK, IK = 608, 609, 610, 612, 625, 626
@@ -112,8 +113,7 @@ class Server(Application):  # type: ignore[misc]
 
     def __post_init__(self) -> None:
         super().__init__(c.APP_3GPP_ZH, is_auth_application=True)
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            self.port: int = probe.getsockname()[1]
+        self.port: int = free_port()
 
     def __enter__(self) -> Self:
         node = Node(self.host, self.realm, ["127.0.0.1"], self.port, vendor_ids=[TGPP, CABLELABS])

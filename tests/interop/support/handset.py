@@ -15,8 +15,9 @@ import socket
 import struct
 import subprocess
 from base64 import b64decode, b64encode
-from contextlib import closing
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 from typing import Any, Literal
@@ -117,6 +118,41 @@ class Session:
         return b64encode(self.me_key(bsf)[:24]).decode() + "@tmpi.bsf.3gppnetwork.org"
 
 
+def authorization(fields: dict[str, str]) -> str:
+    tokens = ("qop", "nc", "algorithm")
+    pairs = (f"{k}={v}" if k in tokens else f'{k}="{v}"' for k, v in fields.items())
+    return "Digest " + ", ".join(pairs)
+
+
+@dataclass
+class Habits:
+    """The ways in which handsets differ."""
+
+    headers: dict[str, str | None] = field(default_factory=dict)
+    """Replaces Host or User-Agent, or with None leaves it out."""
+    path: str = "/"
+    first: dict[str, str | None] = field(default_factory=dict)
+    """The same for the parameters of the first request."""
+    answers: list[dict[str, str]] = field(default_factory=list)
+    """Parameters to replace in the first answer to a challenge, the second, and so on."""
+    write: Callable[[dict[str, str]], str] = authorization
+    answer_at: str | None = None
+    """Answers each challenge on a new connection to this URL."""
+
+
+@dataclass(frozen=True)
+class Exchange:
+    """One request and its reply."""
+
+    authorization: str
+    status: int
+    headers: http.client.HTTPMessage
+    body: bytes
+
+    def parameters(self, header: str) -> dict[str, str]:
+        return parse_keqv_list(parse_http_list(self.headers[header].removeprefix("Digest")))
+
+
 @dataclass
 class Handset:
     impi: str
@@ -125,31 +161,46 @@ class Handset:
     mode: Mode = "gba-me"
     uicc_hash: str = "sha1"
     """With which a GBA_U card unmasks the MAC."""
-    ca: Path | None = None
+    ca: Path | str | None = None
     """Whom it trusts for https. The name in the certificate is not compared."""
     max_tls: int = SSL.TLS1_3_VERSION
+    habits: Habits = field(default_factory=Habits)
+    exchanges: list[Exchange] = field(default_factory=list)
+    """Those of the last bootstrap."""
 
     def bootstrap(self, url: str, username: str | None = None) -> Session:
         """Runs Ub, under a TMPI if that is given as `username`."""
-        user = username or self.impi
-        agent = "GBA_Digest" if self.mode == "digest" else "3gpp-gba-tmpi"
-        fields = {"username": user, "realm": self.impi.partition("@")[2], "uri": "/"}
-        with closing(_Connection(url, self.ca, self.max_tls)) as link:
-            reply, body = link.get(agent, _authorization({**fields, "nonce": "", "response": ""}))
-            challenges = 0
-            while reply.status == 401 and challenges < 10:
-                challenges += 1
-                challenge = _parameters(reply.headers["WWW-Authenticate"].removeprefix("Digest"))
-                digest = _Digest({**challenge, "username": user, "uri": "/"})
+        habits, self.exchanges = self.habits, []
+        ours = {"username": username or self.impi, "uri": habits.path}
+        first = {**ours, "realm": self.impi.partition("@")[2], "nonce": "", "response": ""}
+        changes = iter(habits.answers)
+        with ExitStack() as links:
+            link = links.enter_context(closing(_Connection(url, self.ca, self.max_tls)))
+            reply = self._get(link, _changed(first, habits.first))
+            while reply.status == 401 and len(self.exchanges) < 10:
+                if habits.answer_at:
+                    link = _Connection(habits.answer_at, self.ca, self.max_tls)
+                    links.callback(link.close)
+                fresh = {"nc": "00000001", "cnonce": secrets.token_hex(8)}
+                digest = _Digest(reply.parameters("WWW-Authenticate") | ours | fresh)
+                digest.fields |= next(changes, {})
                 ks, rand = self._answer(digest, link)
-                reply, body = link.get(agent, _authorization(digest.fields))
+                reply = self._get(link, digest.fields)
+        challenges = len(self.exchanges) - 1
         if reply.status != 200 or not challenges:
-            raise RefusedError(reply.status, body)
-        if _parameters(reply.headers["Authentication-Info"])["rspauth"] != digest.over("", body):
+            raise RefusedError(reply.status, reply.body)
+        if reply.parameters("Authentication-Info")["rspauth"] != digest.over("", reply.body):
             raise BadNetworkError("rspauth is wrong")
-        info = {it.tag.removeprefix("{uri:3gpp-gba}"): it.text for it in ElementTree.XML(body)}
-        expires = datetime.fromisoformat(str(info["lifetime"]))
-        return Session(self.impi, self.mode, str(info["btid"]), expires, ks, rand, challenges)
+        info = {it.tag: it.text or "" for it in ElementTree.XML(reply.body)}
+        expires = datetime.fromisoformat(info["{uri:3gpp-gba}lifetime"])
+        btid = info["{uri:3gpp-gba}btid"]
+        return Session(self.impi, self.mode, btid, expires, ks, rand, challenges)
+
+    def _get(self, link: "_Connection", fields: dict[str, str]) -> Exchange:
+        agent = "GBA_Digest" if self.mode == "digest" else "3gpp-gba-tmpi"
+        headers = _changed({"Host": link.host, "User-Agent": agent}, self.habits.headers)
+        self.exchanges.append(link.get(self.habits.path, headers, self.habits.write(fields)))
+        return self.exchanges[-1]
 
     def _answer(self, digest: "_Digest", link: "_Connection") -> tuple[bytes, bytes]:
         """Signs the request, and returns Ks and what stands for RAND in the key derivation."""
@@ -190,7 +241,7 @@ class _Digest:
     """One answer to a challenge, with qop auth-int."""
 
     def __init__(self, fields: dict[str, str]) -> None:
-        self.fields = {**fields, "nc": "00000001", "cnonce": secrets.token_hex(8)}
+        self.fields = fields
         self._password = b""
 
     def hash(self, *parts: str | bytes) -> bytes:
@@ -214,29 +265,33 @@ class _Digest:
 class _Connection:
     """HTTP/1.1 on one connection. The standard library's TLS has no exporter."""
 
-    def __init__(self, url: str, ca: Path | None, max_tls: int) -> None:
-        self._url = urlsplit(url)
-        self._socket = socket.create_connection((self._url.hostname, self._url.port or 0), TIMEOUT)
+    def __init__(self, url: str, ca: Path | str | None, max_tls: int) -> None:
+        parts = urlsplit(url)
+        self.host = parts.netloc
+        self._socket = socket.create_connection((parts.hostname, parts.port or 0), TIMEOUT)
         # pyOpenSSL wants a blocking socket, so the kernel keeps the deadline.
         self._socket.settimeout(None)
         self._socket.setsockopt(
             socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", TIMEOUT, 0)
         )
         self._stream: Any = self._socket
-        if self._url.scheme == "https":
+        if parts.scheme == "https":
             context = SSL.Context(SSL.TLS_CLIENT_METHOD)
             context.set_max_proto_version(max_tls)
             context.load_verify_locations(str(ca))
             context.set_verify(SSL.VERIFY_PEER)
             self._stream = SSL.Connection(context, self._socket)
             self._stream.set_connect_state()
+            self._stream.do_handshake()
 
-    def get(self, agent: str, authorization: str) -> tuple[http.client.HTTPResponse, bytes]:
-        head = f"Host: {self._url.netloc}\r\nUser-Agent: {agent}\r\nAuthorization: {authorization}"
-        self._stream.sendall(f"GET / HTTP/1.1\r\n{head}\r\n\r\n".encode())
+    def get(self, path: str, headers: dict[str, str], credentials: str) -> Exchange:
+        lines = [f"GET {path} HTTP/1.1", *(f"{name}: {it}" for name, it in headers.items())]
+        self._stream.sendall(
+            "\r\n".join([*lines, f"Authorization: {credentials}\r\n\r\n"]).encode()
+        )
         reply = http.client.HTTPResponse(self)  # type: ignore[arg-type]
         reply.begin()
-        return reply, reply.read()
+        return Exchange(credentials, reply.status, reply.headers, reply.read())
 
     def exported(self) -> bytes:
         return bytes(self._stream.export_keying_material(b"EXPORTER_GBA_Digest", 48))
@@ -259,14 +314,8 @@ class _Reader(io.RawIOBase):
         return self._stream.recv_into(buffer)
 
 
-def _authorization(fields: dict[str, str]) -> str:
-    tokens = ("qop", "nc", "algorithm")
-    pairs = (f"{k}={v}" if k in tokens else f'{k}="{v}"' for k, v in fields.items())
-    return "Digest " + ", ".join(pairs)
-
-
-def _parameters(header: str) -> dict[str, str]:
-    return parse_keqv_list(parse_http_list(header))
+def _changed(values: dict[str, str], changes: dict[str, str | None]) -> dict[str, str]:
+    return {name: it for name, it in {**values, **changes}.items() if it is not None}
 
 
 def _xor(one: bytes, other: bytes) -> bytes:
