@@ -2,16 +2,21 @@
 
 use std::sync::Arc;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result};
 
+use super::diameter::Diameter;
 use super::wiring::Wiring;
 use crate::bsf::VectorSource;
 use crate::config::zh::Zh;
+use crate::hss::zh::{APPLICATION, ZhSource};
 
+/// It adds no readiness probe: while the HSS is down, the keys of stored sessions can still be had.
 pub(super) fn source(
-    _: Zh,
-    _: Option<&super::diameter::Diameter>,
-    _: &mut Wiring,
+    zh: Zh,
+    diameter: Option<&Diameter>,
+    wiring: &mut Wiring,
 ) -> Result<Arc<dyn VectorSource>> {
-    bail!("not supported")
+    let diameter = diameter.context("[bsf.hss] needs a [diameter] section")?;
+    let client = diameter.client(APPLICATION, &zh.peers, zh.timeout)?;
+    Ok(Arc::new(ZhSource::new(client, zh.settings, &mut wiring.registry)))
 }

@@ -32,7 +32,7 @@ pub(crate) struct ZhSettings {
     pub(crate) host: Option<String>,
     pub(crate) digest_request: DigestRequest,
     /// For how many subscribers the SLF's choice is remembered.
-    pub(crate) max_redirects: usize,
+    pub(crate) redirect_cache: usize,
 }
 
 pub(crate) struct ZhSource {
@@ -45,7 +45,7 @@ pub(crate) struct ZhSource {
 impl ZhSource {
     /// `client` is one of [`APPLICATION`].
     pub(crate) fn new(client: Client, settings: ZhSettings, registry: &mut Registry) -> Self {
-        let choices = Choices::new(settings.max_redirects);
+        let choices = Choices::new(settings.redirect_cache);
         Self { client, settings, choices, unsupported: SchemeCounter::new(registry) }
     }
 

@@ -122,11 +122,16 @@ class Server(Application):  # type: ignore[misc]
         node.validate_received_request_avps = False
         node.add_application(self, [node.add_peer(f"aaa://{self.bsf}", self.realm)])
         node.start()
+        self._stopper = threading.Thread(target=node.stop, kwargs={"force": True})
         return self
 
     def __exit__(self, *_: object) -> None:
-        # Stopping takes some seconds, for which nobody needs to wait.
-        threading.Thread(target=self.node.stop, kwargs={"force": True}).start()
+        self.shut_down()
+
+    def shut_down(self) -> None:
+        """Drops the links without a DPR. That takes some seconds, for which this does not wait."""
+        if not self._stopper.ident:
+            self._stopper.start()
 
     def answer(self, request: Request) -> Answer:
         raise NotImplementedError
