@@ -361,8 +361,7 @@ def test_a_guss_that_cannot_be_read_fails_the_bootstrap(gateway, hss, document, 
 
 def test_the_guss_copy_is_kept_replaced_and_deleted(gateway, hss):
     phone, record = subscribe(gateway, [hss])
-    # The second lies beyond the wrap of Diameter's Time.
-    old, new = datetime(2025, 1, 2, 3, 4, 5, tzinfo=UTC), datetime(2040, 1, 1, tzinfo=UTC)
+    old, new = datetime(2025, 1, 2, 3, 4, 5, tzinfo=UTC), datetime(2030, 1, 1, tzinfo=UTC)
 
     def bootstrap():
         """The timestamp in the MAR, whether the HSS found it equal, and the USS that a NAF gets."""
@@ -480,7 +479,8 @@ def test_only_so_many_choices_are_remembered(lab, start):
 def test_a_redirect_that_leads_nowhere_is_a_503(lab, start):
     slf = start(Slf, "slf")
     gateway = serve(lab, [slf])
-    for slf.hosts in ["unlisted.example.net"], [slf.host], []:
+    for hosts in ["unlisted.example.net"], [slf.host], []:
+        slf.hosts = hosts
         check_failure(gateway, subscribe(gateway, [])[0], 503, "bad_answer", "it redirects to")
         assert asked(slf) == [1]
 
@@ -503,8 +503,9 @@ def tap(port, heard):
 def test_tshark_decodes_our_requests(lab, start):
     hss, heard = start(Hss, "hss"), bytearray()
     gateway = serve(lab, [hss], ports={hss.host: tap(hss.port, heard)}, host=hss.host)
-    time = datetime(2025, 1, 2, 3, 4, 5, tzinfo=UTC)
-    phone, _ = subscribe(gateway, [hss], guss=guss(time=time), guss_time=time)
+    # Beyond the wrap of Diameter's Time in 2036.
+    time = datetime(2040, 1, 2, 3, 4, 5, tzinfo=UTC)
+    phone, _ = subscribe(gateway, [hss], guss=guss(time=time))
     phone.secret.sqn = 1 << 30
     phone.bootstrap(gateway.ub_url)
     subscribe(gateway, [hss], "digest")[0].bootstrap(tls_url(gateway))
@@ -534,7 +535,7 @@ def test_tshark_decodes_our_requests(lab, start):
     rand = b64decode(phone.exchanges[0].parameters("WWW-Authenticate")["nonce"])[:16]
     auts = dataclasses.replace(phone.secret, sqn=1 << 30).auts(rand)
     assert resync["diameter.3GPP-SIP-Authorization"] == [(rand + auts).hex(":")]
-    assert resync["diameter.GUSS-Timestamp"][0].startswith("Jan  2, 2025 03:04:05")
+    assert resync["diameter.GUSS-Timestamp"][0].startswith("Jan  2, 2040 03:04:05")
     flags = dict(zip(resync["diameter.avp.code"], resync["diameter.avp.flags"], strict=True))
     assert (flags["409"], flags["612"], flags["610"]) == ("0x80", "0xc0", "0xc0")
     assert digest["diameter.3GPP-SIP-Authentication-Scheme"] == ["SIP Digest"]

@@ -11,8 +11,8 @@ import hmac
 import http.client
 import io
 import secrets
+import select
 import socket
-import struct
 import subprocess
 from base64 import b64decode, b64encode
 from collections.abc import Callable
@@ -269,11 +269,6 @@ class _Connection:
         parts = urlsplit(url)
         self.host = parts.netloc
         self._socket = socket.create_connection((parts.hostname, parts.port or 0), TIMEOUT)
-        # pyOpenSSL wants a blocking socket, so the kernel keeps the deadline.
-        self._socket.settimeout(None)
-        self._socket.setsockopt(
-            socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", TIMEOUT, 0)
-        )
         self._stream: Any = self._socket
         if parts.scheme == "https":
             context = SSL.Context(SSL.TLS_CLIENT_METHOD)
@@ -282,7 +277,7 @@ class _Connection:
             context.set_verify(SSL.VERIFY_PEER)
             self._stream = SSL.Connection(context, self._socket)
             self._stream.set_connect_state()
-            self._stream.do_handshake()
+            _when_ready(self._stream, self._stream.do_handshake)
 
     def get(self, path: str, headers: dict[str, str], credentials: str) -> Exchange:
         lines = [f"GET {path} HTTP/1.1", *(f"{name}: {it}" for name, it in headers.items())]
@@ -311,7 +306,17 @@ class _Reader(io.RawIOBase):
         return True
 
     def readinto(self, buffer: Any) -> int:
-        return self._stream.recv_into(buffer)
+        return int(_when_ready(self._stream, lambda: self._stream.recv_into(buffer)))
+
+
+def _when_ready(stream: socket.socket | SSL.Connection, read: Callable[[], Any]) -> Any:
+    """On a socket with a timeout, pyOpenSSL leaves the waiting to its caller."""
+    while True:
+        try:
+            return read()
+        except SSL.WantReadError:
+            if not select.select([stream], [], [], TIMEOUT)[0]:
+                raise TimeoutError from None
 
 
 def _changed(values: dict[str, str], changes: dict[str, str | None]) -> dict[str, str]:
