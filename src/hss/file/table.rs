@@ -186,9 +186,11 @@ impl<'a> Row<'a> {
         if !self.record.get(0).is_some_and(is_remark) {
             return Ok(false);
         }
-        // In a column of free text, "#7" may be a label as well as a row that was switched off.
-        if self.table.header.columns.first() == Some(&None) && self.identity_column().is_some() {
-            let cause = "a subscriber's row starts with #; delete either the row or the #";
+        // Unless an identity comes first, "#7" may be a value as well as a row that is switched off.
+        let first = self.table.header.columns.first().copied().flatten().map(|it| it.0);
+        if !matches!(first, Some(Column::Impi | Column::Imsi)) && self.identity_column().is_some() {
+            let cause =
+                "a subscriber's row starts with #; delete it, or write the cell as =\"#...\"";
             return Err(self.fault_at(0, cause));
         }
         Ok(true)

@@ -3,6 +3,8 @@ use std::num::NonZeroU8;
 use std::path::Path;
 
 use prometheus_client::registry::Registry;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
 use zeroize::Zeroizing;
 
 use super::*;
@@ -150,6 +152,7 @@ fn a_fault_is_placed_and_shows_no_key() {
         ("imsi,k,opc,sqn\n$I,$K,$OPC,0x1000000000000", "line 2, column 4 (sqn): not a number"),
         ("impi,imsi,k,opc\n001010000000002,$I,$K,$OPC", "line 2, column 2 (imsi): the row's"),
         ("no,imsi,k,opc\n#7,$I,$K,$OPC", "line 2, column 1: a subscriber's row starts with #"),
+        ("password,impi,auth\n#$K,a@b,digest", "line 2, column 1 (password): a subscriber's row"),
         ("imsi,k,opc,x\n$I,$K,$OPC,\"a\n$I,$K,$OPC,b", "line 2, column 4: a quotation mark"),
         ("impi,auth,password\na@b,,$K", "line 2, column 2 (auth): must be `digest`"),
         ("impi,auth,password\na@b,digest,'$K", "line 2, column 3 (password): the apostrophe"),
@@ -193,4 +196,28 @@ fn a_guss_is_found_beside_the_file_and_shared() {
     fs::write(&guss, "<guss>").unwrap();
     let error = Subscribers::read(&path).unwrap_err().to_string();
     assert!(error.contains("subscribers.csv: line 2, column 4 (guss): \"u.xml\": "), "{error}");
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn no_jumble_of_cells_panics_or_shows_a_key(
+        pieces in prop::collection::vec(
+            prop::sample::select(&[
+                "$I", "$K", "$I,$K,$OPC", "a@b", "digest", ",", ",", "\n", "\r", "\"", "=", "'", "#", "é",
+            ][..]),
+            0..24,
+        ),
+    ) {
+        let header = "imsi,k,opc,guss,impi,auth,password,sqn,amf,realm,algorithm\n";
+        match parse(filled(&format!("{header}{}", pieces.concat()))) {
+            Ok(all) => prop_assert!(all.iter().all(|it| all.get(&it.impi()).is_some())),
+            Err(error) => prop_assert!(error.starts_with("line ") && !error.contains(&K[..8])),
+        }
+    }
 }
