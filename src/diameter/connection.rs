@@ -43,7 +43,7 @@ pub(super) struct Work {
     pub(super) answering: bool,
     /// The peer owes us answers.
     pub(super) asking: bool,
-    /// Bytes have arrived that are not yet a handled message.
+    /// Bytes have arrived that are not yet a handled message, or we have stopped reading.
     pub(super) unread: bool,
 }
 
@@ -150,7 +150,9 @@ impl<'a> Connection<'a> {
             _ => {}
         }
 
-        if work.unread && now >= *self.stall_deadline.get_or_insert(now + STALL_TIMEOUT) {
+        self.stall_deadline =
+            work.unread.then(|| self.stall_deadline.unwrap_or(now + STALL_TIMEOUT));
+        if self.stall_deadline.is_some_and(|deadline| now >= deadline) {
             let cause = "the peer stopped within a message, or does not read our answers";
             return Err(End::Failed(cause.into()));
         }

@@ -73,7 +73,7 @@ fn admit<'a, S: Service>(
     let peer = node.peer_index(host).map(|index| &node.peers[index]);
     let peer = peer.filter(|peer| peer.is_proved_by(names, address));
     let agent = peer.is_some_and(|peer| peer.settings.agent);
-    let caller = Caller { host, address, certificate: names, configured: peer.is_some(), agent };
+    let caller = Caller { host, address, certificate: names, agent };
     let seat = match peer {
         Some(peer) => {
             let applications = capabilities.applications.clone();

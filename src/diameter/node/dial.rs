@@ -101,7 +101,7 @@ async fn run<S: Service>(
     let Capabilities { host, applications, .. } = capabilities;
     let Some(seat) = peer.attach_dialled(applications, Instant::now()) else { return End::WeLeft };
     let (certificate, agent) = (names.as_deref(), peer.settings.agent);
-    let caller = Caller { host: &host, address, certificate, configured: true, agent };
+    let caller = Caller { host: &host, address, certificate, agent };
     let remote = Remote { caller, certificate: None, seat: Some(seat), reopen };
     link::run(node, wire, remote, service).await
 }

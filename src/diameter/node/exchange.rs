@@ -102,7 +102,11 @@ impl<'a> Exchange<'a> {
                 // A slow peer may still be the first to answer, so we keep listening.
                 Some(Reply::Overdue(receiver)) => self.attempts[index].1 = Some(receiver),
                 Some(Reply::Expired) => self.fail(Failure::Timeout(host.clone())),
-                None => self.fail(Failure::Lost(host.clone())),
+                None => {
+                    // The peer may have a new link already, and then deserves another try.
+                    self.attempts.remove(index);
+                    self.fail(Failure::Lost(host.clone()));
+                }
             }
             now = Instant::now();
         }

@@ -170,7 +170,8 @@ impl Link<'_> {
 
     /// Lets time pass, and returns when to do so next.
     fn advance(&mut self, answering: bool, now: Instant) -> Result<Instant, End> {
-        let mut work = Work { answering, asking: false, unread: self.wire.has_unread() };
+        let unread = self.wire.has_unread() || self.wire.is_clogged();
+        let mut work = Work { answering, asking: false, unread };
         if let Some(Seat { outbox, peer, .. }) = &self.remote.seat {
             if let Some(certificate) = self.remote.certificate {
                 current_names(certificate).map_err(failed)?;

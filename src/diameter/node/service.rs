@@ -9,15 +9,13 @@ use crate::diameter::{Application, Message, Rejection, Writer};
 /// The other end of a link, and what the link proves of it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Caller<'a> {
-    /// The Origin-Host of its capabilities exchange, in lower case. A claim, unless `configured`.
+    /// The Origin-Host of its capabilities exchange, in lower case. It may be a mere claim.
     pub(crate) host: &'a str,
     pub(crate) address: IpAddr,
     /// The dNSNames of its certificate, in lower case. That of a host which has connected to us
     /// is checked again before every message.
     pub(crate) certificate: Option<&'a [String]>,
-    /// It has proved that it is the configured peer of that name.
-    pub(crate) configured: bool,
-    /// That peer is an agent, and so may speak for other hosts.
+    /// It has proved that it is a configured peer, and one that may speak for other hosts.
     pub(crate) agent: bool,
 }
 

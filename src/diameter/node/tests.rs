@@ -34,7 +34,7 @@ impl Service for Mirror {
         if request.command() == 311 {
             self.0.acquire().await.unwrap().forget();
         }
-        Ok(format!("{} configured={} agent={}", caller.host, caller.configured, caller.agent))
+        Ok(format!("{} agent={}", caller.host, caller.agent))
     }
 
     fn write(answer: &String, writer: &mut Writer<'_>) {
@@ -277,33 +277,26 @@ async fn a_peers_name_counts_only_when_it_is_proved() {
     let rig = Rig::start(peers);
 
     let (mut proved, _) = rig.enter("A.test").await;
-    assert_eq!(proved.standing().await, "a.test configured=true agent=true");
+    assert_eq!(proved.standing().await, "a.test agent=true");
     assert_eq!(rig.enter("b.test").await.1, 3010);
     let (mut unproved, _) = rig.enter("naf.test").await;
-    assert_eq!(unproved.standing().await, "naf.test configured=false agent=false");
+    assert_eq!(unproved.standing().await, "naf.test agent=false");
     assert!(rig.client(&["a.test"], LONG).is_ready());
     assert!(!rig.client(&["b.test", "naf.test"], LONG).is_ready());
 }
 
 #[tokio::test]
-async fn a_peers_new_connection_replaces_its_old_one() {
-    let (socket, spare) = listen_as("spare.test").await;
+async fn a_peers_new_connection_takes_over_the_requests_of_its_old_one() {
     let peer = PeerSettings { host: "z.test".into(), addresses: loopback(), ..Default::default() };
-    let rig = Rig::start(vec![peer, PeerSettings { priority: 1, ..spare }]);
-    let mut spare = Actor::accept("spare.test", &socket).await;
-    rig.client(&["spare.test"], LONG).connected().await.unwrap();
+    let rig = Rig::start(vec![peer]);
     let (mut old, _) = rig.enter("z.test").await;
-    let client = rig.client(&["z.test", "spare.test"], LONG);
-    let sent = send(&client, ASK);
+    let sent = send(&rig.client(&["z.test"], LONG), ASK);
     old.receive().await;
 
     let (mut new, code) = rig.enter("z.test").await;
     assert_eq!(code, 2001);
     assert!(old.is_dropped().await);
-    spare.answer(ResultCode::SUCCESS, &[]).await;
-    assert_eq!(answerer(sent).await, "spare.test");
-    let sent = send(&client, ASK);
-    new.answer(ResultCode::SUCCESS, &[]).await;
+    assert_ne!(new.answer(ResultCode::SUCCESS, &[]).await.header.flags & RETRANSMITTED, 0);
     assert_eq!(answerer(sent).await, "z.test");
 }
 
@@ -321,7 +314,10 @@ async fn the_greater_name_keeps_the_connection_that_it_accepted() {
             std::mem::swap(&mut dialled, &mut accepted);
         }
         assert!(dialled.is_dropped().await);
-        assert!(accepted.standing().await.contains("configured=true"));
+        let client = rig.client(&[host], LONG);
+        client.connected().await.unwrap();
+        let _sent = send(&client, ASK);
+        assert_eq!(accepted.receive().await.command(), ASK.command);
     }
 }
 

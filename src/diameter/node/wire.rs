@@ -48,9 +48,14 @@ impl Wire {
         !self.input.is_empty()
     }
 
+    /// Whether we have stopped reading.
+    pub(super) fn is_clogged(&self) -> bool {
+        self.backlog() >= MAX_BACKLOG
+    }
+
     /// The next message that has arrived, unless there is no room for its answer.
     pub(super) fn take(&mut self) -> io::Result<Option<Message>> {
-        if self.backlog() >= MAX_BACKLOG {
+        if self.is_clogged() {
             return Ok(None);
         }
         Message::take(&mut self.input).map_err(io::Error::other)
