@@ -7,20 +7,23 @@ from support.process import Process
 
 HOST = "relay.example.net"
 
+# freeDiameter wants an address outside 127/8 for its CER. Only SCTP binds to it.
+ADDRESS = "192.0.2.1"
+
 
 def start_relay(
     lab: Lab, peers: Mapping[str, str | None], *, tls: bool = False, sctp_port: int = 0
 ) -> Process:
     """Dials each peer that has an address, and waits until those are open.
 
-    freeDiameter listens on every address or on none, so `sctp_port` is for a guest of its own.
+    It listens only with `sctp_port`, which is for a guest whose loopback has ADDRESS.
     """
     cert, key = lab.authority.issue("relay", HOST)
     lines = [
         f'Identity = "{HOST}"; Realm = "example.net";',
         f'TLS_Cred = "{cert}", "{key}"; TLS_CA = "{lab.ca}"; TLS_DH_Bits = 512;',
         f"Port = {sctp_port}; SecPort = 0; {'No_TCP' if sctp_port else 'No_SCTP'}; No_IPv6;",
-        "TcTimer = 2;",
+        f'ListenOn = "{ADDRESS}"; TcTimer = 2;',
     ]
     for host, address in peers.items():
         ip, _, port = (address or "").rpartition(":")
