@@ -27,7 +27,7 @@ mod tcap;
 mod testing;
 
 pub(crate) use client::HlrClient;
-pub(crate) use digits::{Digits, Imsi, Plmn, PointCode};
+pub(crate) use digits::{Digits, Plmn, PointCode};
 pub(crate) use error::Failure;
 pub(crate) use map::{AuthenticationSet, Request, Resynchronisation};
 pub(crate) use settings::{
