@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::future::Future;
 use std::num::NonZeroU32;
+use std::pin::pin;
 use std::process::ExitCode;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -13,12 +14,16 @@ use hdrhistogram::Histogram;
 use indicatif::ProgressBar;
 use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
 use crate::cli::output::report;
 
 /// Keeps a worker from spinning through its requests while the server is away.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(5);
+
+/// tokio's timer may be this late, so the last stretch before a request is due is spent spinning.
+const TIMER_SLACK: Duration = Duration::from_millis(2);
 
 #[derive(clap::Args)]
 pub(super) struct Bounds {
@@ -61,7 +66,8 @@ struct Schedule {
     bounds: Bounds,
     started: Instant,
     next: AtomicU64,
-    stopped: AtomicBool,
+    /// Holds a permit for each paced request that is due. It is closed to end the load.
+    released: Semaphore,
 }
 
 struct Tally {
@@ -77,9 +83,13 @@ impl Bounds {
         let (mut interrupt, mut terminate) =
             (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
         let progress = ProgressBar::new(self.requests);
-        let (next, stopped) = Default::default();
-        let schedule = Arc::new(Schedule { bounds: self, started: Instant::now(), next, stopped });
+        let mut deadline = pin!(tokio::time::sleep(self.duration));
+        let (next, released) = (AtomicU64::new(0), Semaphore::new(0));
+        let schedule = Arc::new(Schedule { bounds: self, started: Instant::now(), next, released });
         let mut tasks: JoinSet<_> = workers.map(|worker| schedule.clone().work(worker)).collect();
+        if let Some(rate) = schedule.bounds.rate {
+            tokio::spawn(schedule.clone().pace(rate));
+        }
         let mut total = Tally::new()?;
         let mut tick = tokio::time::interval(Duration::from_millis(100));
         loop {
@@ -89,8 +99,9 @@ impl Bounds {
                     None => break,
                 },
                 _ = tick.tick() => progress.set_position(schedule.next.load(Relaxed)),
-                _ = interrupt.recv() => schedule.stopped.store(true, Relaxed),
-                _ = terminate.recv() => schedule.stopped.store(true, Relaxed),
+                () = &mut deadline, if !schedule.released.is_closed() => schedule.released.close(),
+                _ = interrupt.recv() => schedule.released.close(),
+                _ = terminate.recv() => schedule.released.close(),
             }
         }
         progress.finish_and_clear();
@@ -118,21 +129,35 @@ impl Schedule {
 
     /// The number of the next request and the moment from which its latency counts.
     async fn next_request(&self) -> Option<(u64, Instant)> {
-        let Bounds { requests, duration, rate, .. } = self.bounds;
+        if self.bounds.rate.is_some() {
+            self.released.acquire().await.ok()?.forget();
+        }
         let (index, now) = (self.next.fetch_add(1, Relaxed), Instant::now());
-        let offset = rate.map(|rate| Duration::from_secs(index) / rate.get());
-        let elapsed = (now - self.started).max(offset.unwrap_or_default());
-        if index >= requests || elapsed >= duration || self.stopped.load(Relaxed) {
+        if index >= self.bounds.requests || self.released.is_closed() {
+            self.released.close();
             return None;
         }
-        match offset.map(|offset| self.started + offset) {
-            // The lateness of our own timer is not the server's.
-            Some(due) if due > now => {
-                tokio::time::sleep_until(due.into()).await;
-                Some((index, Instant::now()))
+        Some((index, self.bounds.rate.map_or(now, |rate| self.due(index, rate))))
+    }
+
+    /// Releases each request when it is due, whether or not the earlier ones have been answered.
+    async fn pace(self: Arc<Self>, rate: NonZeroU32) {
+        let mut count = 0;
+        while !self.released.is_closed() {
+            match self.due(count, rate).checked_duration_since(Instant::now()) {
+                None => {
+                    self.released.add_permits(1);
+                    count += 1;
+                    tokio::task::consume_budget().await;
+                }
+                Some(wait) if wait > TIMER_SLACK => tokio::time::sleep(wait - TIMER_SLACK).await,
+                Some(_) => tokio::task::yield_now().await,
             }
-            due => Some((index, due.unwrap_or(now))),
         }
+    }
+
+    fn due(&self, index: u64, rate: NonZeroU32) -> Instant {
+        self.started + Duration::from_secs(index) / rate.get()
     }
 }
 
