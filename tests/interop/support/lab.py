@@ -32,7 +32,8 @@ class Lab:
     def __init__(self, folder):
         self.folder = Path(folder)
         self.processes = []
-        run(BINARY, "init", self.folder)
+        if not (self.folder / "ca.pem").exists():
+            run(BINARY, "init", self.folder)
         self.template = (self.folder / "zn-gateway.toml").read_text()
         self.authority = Authority(self.folder)
         self.ca = str(self.folder / "ca.pem")
@@ -42,10 +43,16 @@ class Lab:
         return self
 
     def __exit__(self, *_):
-        for process in reversed(self.processes):
-            process.kill()
+        for process in self.stop():
             # pytest shows this only for a test that failed.
             print(f"--- {process.log_path.name}\n{process.log()[-4000:]}")
+
+    def stop(self):
+        """Kills what was started, and returns it."""
+        stopped, self.processes = self.processes, []
+        for process in reversed(stopped):
+            process.kill()
+        return stopped
 
     def config(self):
         """The configuration that `init` wrote, as a dict, on free ports."""

@@ -50,7 +50,8 @@ def run(*command, check=True, timeout=120, **options):
 class Process:
     """A program in a process group of its own, with its output in a file."""
 
-    def __init__(self, command, log_path, env=None, **options):
+    def __init__(self, command, log_path, env=None, patience=60, **options):
+        self.patience = patience
         self.command = [str(word) for word in command]
         self.log_path = Path(log_path)
         self.options = {**options, "env": {**os.environ, **(env or {})}}
@@ -68,6 +69,10 @@ class Process:
             )
         return self
 
+    @property
+    def pid(self):
+        return self.popen.pid
+
     def log(self):
         return self.log_path.read_text(errors="replace")
 
@@ -80,7 +85,7 @@ class Process:
             assert value or not ended, f"{self.command[0]} ended before {what}:\n{self.log()}"
             return value
 
-        return wait_for(check, what)
+        return wait_for(check, what, self.patience)
 
     def wait_for_log(self, text, count=1):
         self.wait_until(lambda: self.log().count(text) >= count, repr(text))

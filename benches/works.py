@@ -1,0 +1,256 @@
+"""The measurements. Each yields rows of (what, figure) and compares only within its own run."""
+
+import shutil
+import socket
+import ssl
+import statistics
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import chart
+import rivals
+from rig import (
+    LOAD_CORE,
+    NO_LIMIT,
+    Rig,
+    Sample,
+    Server,
+    cpu_seconds,
+    median,
+    resident_bytes,
+    ub_options,
+)
+from support.lab import listen
+from support.process import run
+from support.soap import message
+
+Rows = Iterator[tuple[str, str]]
+
+MUTUAL_TLS = {"cert": "server.pem", "key": "server.key", "client-ca": "ca.pem"}
+NAF_TLS = "--ca", "ca.pem", "--cert", "naf.pem", "--key", "naf.key"
+
+
+def plain(rig: Rig, count: int, name: str = "plain", **sections: object) -> Server:
+    """A gateway with a copy of its own of `count` sessions."""
+    folder, sessions = rig.fill_embedded(count)
+    copy = rig.lab.folder / f"copy-{name}"
+    shutil.rmtree(copy, ignore_errors=True)
+    shutil.copytree(folder, copy)
+    gateway = rig.serve(rig.config(copy) | sections, name)
+    return Server(gateway, gateway.soap_url, sessions)
+
+
+def mutual_tls(rig: Rig, count: int) -> Server:
+    server = plain(rig, count, "tls", soap={"listen": listen(), "tls": MUTUAL_TLS})
+    server.options = NAF_TLS
+    return server
+
+
+def zn(rig: Rig, count: int) -> Rows:
+    """Every way in and out, beside the peers."""
+    port = listen()
+    node = {"host": "bsf.example.net", "realm": "bsf.example.net"}
+    ours = plain(rig, count, diameter=node | {"listener": [{"listen": port, "plaintext": True}]})
+    servers = {
+        "SOAP": ours,
+        "gSOAP": rivals.gsoap(rig),
+        "nginx, fixed reply": rivals.nginx(rig, ours),
+        "SOAP, mutual TLS": mutual_tls(rig, count),
+        "SOAP in, Diameter out": _front(rig, count),
+        "SOAP with Redis": _with_redis(rig, count),
+        "Diameter": Server(ours.process, f"aaa://{port}", ours.sessions),
+        "Erlang/OTP diameter": rivals.erlang(rig),
+    }
+    samples = rig.in_turn(servers)
+    cost = {name: median(rounds) for name, rounds in samples.items()}
+    for name, rounds in samples.items():
+        spread = f"{min(it.micros for it in rounds):.1f} to {max(it.micros for it in rounds):.1f}"
+        beside = statistics.median(it.beside_micros for it in rounds)
+        other = f"; the other server {beside:.1f} µs" if beside else ""
+        rate = median(rounds, "right_per_second")
+        yield name, f"{cost[name]:.1f} µs a request ({spread}), {rate:,.0f} a second{other}"
+    for one, other in [
+        ("SOAP", "gSOAP"),
+        ("SOAP", "nginx, fixed reply"),
+        ("SOAP, mutual TLS", "SOAP"),
+        ("Diameter", "Erlang/OTP diameter"),
+    ]:
+        yield f"Rate: {one} / {other}", f"{cost[other] / cost[one]:.2f}"
+    for one in "SOAP in, Diameter out", "SOAP with Redis":
+        yield f"CPU: {one} / SOAP", f"{cost[one] / cost['SOAP']:.2f}"
+    peers = {"gSOAP", "nginx, fixed reply", "Erlang/OTP diameter"}
+    (rig.lab.folder.parent / "performance.svg").write_text(chart.draw(cost, peers))
+
+
+def handshakes(rig: Rig, count: int) -> Rows:
+    """A new connection from OpenSSL for each request."""
+    server = mutual_tls(rig, count)
+    context = ssl.create_default_context(cafile=rig.lab.ca)
+    context.load_cert_chain(*rig.lab.naf)
+    with server.sessions.open() as file:
+        btid, key = file.readline().strip().split(",")
+    body, url = message(btid), urlsplit(server.url)
+    head = (
+        f"POST /GBAService HTTP/1.1\r\nHost: a\r\nConnection: close\r\nContent-Length: {len(body)}"
+    )
+
+    def connect(session: ssl.SSLSession | None) -> ssl.SSLSession | None:
+        plain = socket.create_connection((url.hostname, url.port))
+        plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        with context.wrap_socket(plain, server_hostname="localhost", session=session) as link:
+            link.sendall(head.encode() + b"\r\n\r\n" + body)
+            if key.encode() not in link.makefile("rb").read() or link.session_reused != bool(
+                session
+            ):
+                raise RuntimeError("a wrong answer, or the wrong kind of handshake")
+            return link.session
+
+    for name, session in ("full", None), ("resumed", connect(None)):
+        costs = []
+        for _ in range(rig.rounds):
+            before = cpu_seconds(server.process)
+            for _ in range(2000):
+                connect(session)
+            costs.append((cpu_seconds(server.process) - before) * 1e6 / 2000)
+        yield (
+            f"New TLS 1.3 connection and one request, {name}",
+            f"{statistics.median(costs):.0f} µs",
+        )
+
+
+def latency(rig: Rig, count: int) -> Rows:
+    """Open loop, each at half of its own peak."""
+    servers = {"SOAP": plain(rig, count), "gSOAP": rivals.gsoap(rig)}
+    peaks = rig.in_turn(servers)
+    rates = {name: int(median(peaks[name], "right_per_second") / 2) for name in servers}
+    for name, server in servers.items():
+        server.options = "--rate", str(rates[name])
+    for name, rounds in rig.in_turn(servers).items():
+        p50, p99 = median(rounds, "p50_us"), median(rounds, "p99_us")
+        yield f"Latency: {name} at {rates[name]:,} a second", f"p50 {p50:.0f} µs, p99 {p99:.0f} µs"
+
+
+def overload(rig: Rig, count: int) -> Rows:
+    """Busy loops take two thirds of the server's core, so that the load can swamp it."""
+    server = plain(rig, count)
+    core = server.process.command[:3]
+    for number in 1, 2:
+        rig.lab.spawn(f"busy-{number}", *core, "timeout", "600", "sh", "-c", "while :; do :; done")
+    peak = median(rig.in_turn({"peak": server})["peak"], "right_per_second")
+    yield "Overload: peak on a third of a core", f"{peak:,.0f} a second"
+    options = "--rate", str(int(2 * peak)), "--connections", "4000"
+    rounds = [rig.ask(server, *options, misses=True) for _ in range(rig.rounds)]
+    kept, sent = (median(rounds, it) / rig.seconds / peak for it in ("right", "requests"))
+    yield (
+        "Overload: twice that offered",
+        f"{kept:.0%} of the peak answered, {sent - kept:.0%} refused",
+    )
+
+
+def ub(rig: Rig, _: int) -> Rows:
+    """The same code on the disk, and on a RAM disk where a sync is free."""
+    subscribers = rig.subscribers(100_000)
+    folders = {"disk": rig.lab.folder / "data-ub", "no sync": Path("/dev/shm/zn-gateway-bench-ub")}
+    samples: dict[str, list[Sample]] = {name: [] for name in folders}
+    try:
+        servers = {}
+        for name, folder in folders.items():
+            config = rig.config(folder)
+            config["bsf"]["hss"]["path"] = str(subscribers)
+            servers[name] = rig.serve(config, f"ub-{name}")
+        for _ in range(rig.rounds):
+            for name, gateway in servers.items():
+                options = "ub", *ub_options(gateway, subscribers), "--connections", "256"
+                samples[name].append(rig.measure(Server(gateway, "", subscribers), *options))
+    finally:
+        for folder in folders.values():
+            shutil.rmtree(folder, ignore_errors=True)
+    rates = {name: median(rounds, "right_per_second") for name, rounds in samples.items()}
+    for name, rate in rates.items():
+        yield f"Bootstraps, {name}", f"{rate:,.0f} a second, {median(samples[name]):.0f} µs each"
+    yield "Rate: bootstraps on disk / no sync", f"{rates['disk'] / rates['no sync']:.2f}"
+
+
+def memory(rig: Rig, count: int) -> Rows:
+    """Resident memory above an empty node's, at `count` sessions and at ten times as many."""
+    shutil.rmtree(rig.lab.folder / "data-empty", ignore_errors=True)
+    empty = resident_bytes(rig.serve(rig.config("data-empty"), "empty"))
+    servers = {}
+    for size in count, 10 * count:
+        folder, sessions = rig.fill_embedded(size)
+        started = time.monotonic()
+        gateway = rig.serve(rig.config(folder), f"memory-{size}")
+        seconds = time.monotonic() - started
+        servers[f"{size}"] = Server(gateway, gateway.soap_url, sessions)
+        yield f"Restart on one core, {size:,} sessions", f"{seconds:.1f} s"
+        yield f"Disk, {size:,} sessions", f"{_disk_bytes(folder) / size:.0f} bytes a session"
+    few, many = rig.in_turn(servers).values()
+    for name, server in servers.items():
+        each = (resident_bytes(server.process) - empty) / int(name)
+        yield f"Memory, {int(name):,} sessions", f"{each:.0f} bytes a session"
+    yield "Rate: ten times the sessions / once", f"{median(few) / median(many):.2f}"
+
+
+def soak(rig: Rig, _: int) -> Rows:
+    """Ten minutes of 1,000 brief sessions a second, and Zn requests for 1,000 lasting ones."""
+    shutil.rmtree(rig.lab.folder / "data-soak", ignore_errors=True)
+    (rig.lab.folder / "soak.sessions").unlink(missing_ok=True)
+    config = rig.config("data-soak")
+    sessions, subscribers = rig.fill(config, 1000, "soak"), rig.subscribers(50_000)
+    config["bsf"] |= {"key-lifetime": "30s", "hss": {"kind": "file", "path": str(subscribers)}}
+    # Room for the lasting session beside the brief ones.
+    config["bsf"]["store"]["sessions-per-subscriber"] = 4
+    gateway = rig.serve(config, "soak")
+    bounds = "--requests", str(NO_LIMIT), "--duration", "600s", "--rate"
+    with ThreadPoolExecutor() as pool:
+        zn = "zn", "--url", gateway.soap_url, "--sessions", sessions, "--gsid", "1"
+        loads = [
+            pool.submit(rig.load, "ub", *ub_options(gateway, subscribers), *bounds, "1000"),
+            pool.submit(rig.load, *zn, *bounds, "5000"),
+        ]
+        for minute in range(1, 11):
+            time.sleep(59)
+            descriptors = len(list(Path(f"/proc/{gateway.pid}/fd").iterdir()))
+            sizes = resident_bytes(gateway) / 1e6, _disk_bytes(rig.lab.folder / "data-soak") / 1e6
+            held = gateway.metric("store_sessions")
+            figures = f"memory {sizes[0]:.0f} MB, disk {sizes[1]:.0f} MB, {descriptors} descriptors"
+            yield f"Soak, minute {minute}", f"{held:,.0f} sessions, {figures}"
+        right = [load.result()["right"] for load in loads]
+    yield "Soak, all answers right", f"{right[0]:,} bootstraps, {right[1]:,} Zn requests"
+
+
+def _front(rig: Rig, count: int) -> Server:
+    """A gateway in front of a BSF, which is another of ours on the load's core."""
+    port, realm = listen(), "bsf.example.net"
+    listener = {"listen": port, "plaintext": True}
+    naf = rig.config("")["naf"][0] | {"identities": ["gw1.example.net"]}
+    node = {"host": realm, "realm": realm, "listener": [listener]}
+    back = plain(rig, count, "back", diameter=node, naf=[naf])
+    run("taskset", "--all-tasks", "-p", *LOAD_CORE[1:], back.process.pid)
+
+    config = rig.config("")
+    del config["bsf"]
+    peer = {"host": realm, "connect": port, "plaintext": True}
+    config["diameter"] = {"host": "gw1.example.net", "realm": "example.net", "peer": [peer]}
+    config["route"] = [{"domain": "*", "backend": "diameter", "realm": realm, "peers": [realm]}]
+    gateway = rig.serve(config, "front")
+    gateway.wait_until(gateway.is_ready, "its link was up")
+    return Server(gateway, gateway.soap_url, back.sessions, beside=back.process)
+
+
+def _with_redis(rig: Rig, count: int) -> Server:
+    redis, url = rivals.redis(rig)
+    config = rig.config("")
+    store = {"kind": "redis", "urls": [url], "plaintext": True, "seal-key": "seal.key"}
+    config["bsf"]["store"] = store | {"timeout": "10s"}
+    (rig.lab.folder / "redis.sessions").unlink(missing_ok=True)
+    sessions = rig.fill(config, count, "redis")
+    gateway = rig.serve(config, "with-redis")
+    return Server(gateway, gateway.soap_url, sessions, beside=redis)
+
+
+def _disk_bytes(folder: Path) -> int:
+    return sum(file.stat().st_blocks * 512 for file in folder.iterdir())
