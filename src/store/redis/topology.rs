@@ -50,6 +50,8 @@ pub(super) struct View {
     names: Option<Names>,
     /// Why the data in Redis is not for this node to use.
     pub(super) foreign: Option<Unreadable>,
+    /// The first thing that is wrong.
+    trouble: Option<StoreError>,
 }
 
 impl Topology {
@@ -116,9 +118,10 @@ impl Topology {
         let mut reported = None;
         loop {
             let number = self.checks_begun.fetch_add(1, Ordering::SeqCst) + 1;
-            let (view, trouble) = self.check(&mut discovery).await;
-            up.set(trouble.is_none().into());
-            let state = trouble.map(|it| it.0).map_or_else(|| Ok(view.endpoints()), Err);
+            let view = self.check(&mut discovery).await;
+            up.set(view.trouble.is_none().into());
+            let state =
+                view.trouble.clone().map(|it| it.0).map_or_else(|| Ok(view.endpoints()), Err);
             self.view.store(Arc::new(view));
             self.checks_ended.send_replace(number);
             if reported.as_ref() != Some(&state) {
@@ -133,8 +136,7 @@ impl Topology {
         }
     }
 
-    /// The new view, and the first thing that is wrong with it.
-    async fn check(&self, discovery: &mut Discovery) -> (View, Option<StoreError>) {
+    async fn check(&self, discovery: &mut Discovery) -> View {
         let old = self.view.load_full();
         let (shards, doubt) = match discovery.shards().await {
             Ok(shards) => (shards, None),
@@ -148,11 +150,11 @@ impl Topology {
             if shards == old.shards { old.slots.clone() } else { slot_table(&shards).into() };
 
         let (names, foreign) = (old.names.clone(), old.foreign);
-        let mut view = View { shards, slots, primaries, doubt, names, foreign };
+        let mut view = View { shards, slots, primaries, doubt, names, foreign, trouble: None };
         let agreed = self.agree_on_names(&mut view).await;
         let unreached = view.primaries.iter().find_map(|primary| primary.clone().err());
-        let trouble = view.doubt.clone().or(unreached).or(agreed.err());
-        (view, trouble)
+        view.trouble = view.doubt.clone().or(unreached).or(agreed.err());
+        view
     }
 
     async fn reach(&self, endpoint: &Endpoint, old: &View) -> Result<Arc<Primary>, StoreError> {
@@ -193,7 +195,8 @@ impl View {
         if let Some(foreign) = self.foreign {
             return Err(foreign.into());
         }
-        self.names.as_ref().ok_or_else(|| StoreError("Redis has not been reached yet".into()))
+        let unreached = || StoreError("Redis has not been reached".into());
+        self.names.as_ref().ok_or_else(|| self.trouble.clone().unwrap_or_else(unreached))
     }
 
     pub(super) fn primary(&self, key: &[u8]) -> Result<Arc<Primary>, StoreError> {
