@@ -95,7 +95,7 @@ async fn a_folder_of_format_1_opens() {
     let folder = tempdir().unwrap();
     fs::copy(fixture.join("store.redb"), folder.path().join("store.redb")).unwrap();
     let store = open(folder.path(), &[OLD_KEY], &clock()).unwrap();
-    find_one_of_each(&store, 1001).await;
+    find_one_of_each(&store, 1002).await;
     let modes = [Mode::GbaMe, Mode::GbaU, Mode::TwoG, Mode::Digest];
     for (number, mode) in (1..).zip(modes) {
         assert_eq!(store.session(&rand(number)).await.unwrap().unwrap().key.mode, mode);
