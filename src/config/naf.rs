@@ -3,11 +3,12 @@
 use std::collections::HashSet;
 use std::num::NonZeroU32;
 
-use anyhow::{Context, Error, Result, ensure};
+use anyhow::{Context, Error, Result, bail, ensure};
 use serde::Deserialize;
 
 use super::loader::Loader;
 use super::values::{GbaTypes, Gsid, Network, Text, networks};
+use crate::gba::{AuthnClass, AuthnFormat, AuthnProfile, AuthnTransport};
 use crate::net::names::Pattern;
 use crate::zn::Naf;
 
@@ -38,7 +39,16 @@ pub(super) struct Section {
     release_uicc_key: bool,
     #[serde(default)]
     gba_types: GbaTypes,
+    authn_context: Option<AuthnSection>,
     rate_limit: Option<NonZeroU32>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct AuthnSection {
+    format: String,
+    class: String,
+    transport: Option<String>,
 }
 
 pub(super) fn load(sections: Vec<Section>, loader: &mut Loader) -> Result<Vec<Naf>> {
@@ -102,7 +112,36 @@ impl Section {
             release_impi: self.release_impi,
             release_uicc_key: self.release_uicc_key,
             gba_types: self.gba_types.0,
+            authn_profile: self.authn_context.map(AuthnSection::load).transpose()?,
             rate_limit: self.rate_limit.unwrap_or(RATE_LIMIT),
         })
     }
+}
+
+impl AuthnSection {
+    fn load(self) -> Result<AuthnProfile> {
+        let formats = [("saml", AuthnFormat::Saml), ("liberty", AuthnFormat::Liberty)];
+        let classes = [
+            AuthnClass::OneFactorUnregistered,
+            AuthnClass::TwoFactorUnregistered,
+            AuthnClass::OneFactorContract,
+            AuthnClass::TwoFactorContract,
+        ];
+        let transports = [("http", AuthnTransport::Http), ("ssl", AuthnTransport::Ssl)];
+        let transport = self.transport.as_deref().unwrap_or("http");
+        Ok(AuthnProfile {
+            format: one_of("authn-context.format", &self.format, &formats)?,
+            class: one_of("authn-context.class", &self.class, &classes.map(|it| (it.name(), it)))?,
+            transport: one_of("authn-context.transport", transport, &transports)?,
+        })
+    }
+}
+
+/// The choice that `text` names, in any letter case.
+pub(super) fn one_of<T: Copy>(key: &str, text: &str, choices: &[(&str, T)]) -> Result<T> {
+    if let Some(&(_, choice)) = choices.iter().find(|it| it.0.eq_ignore_ascii_case(text.trim())) {
+        return Ok(choice);
+    }
+    let names: Vec<_> = choices.iter().map(|(name, _)| *name).collect();
+    bail!("{key}: {text:?} is not one of {}", names.join(", "))
 }

@@ -2,6 +2,7 @@
 
 #[cfg(feature = "server")]
 pub(crate) mod aka;
+mod authn_context;
 #[cfg(any(test, fuzzing))]
 #[cfg(feature = "server")]
 pub(crate) mod fuzzing;
@@ -17,6 +18,9 @@ mod uss;
 #[cfg(feature = "server")]
 pub(crate) mod vectors;
 
+pub use authn_context::{
+    AuthnClass, AuthnContext, AuthnFormat, AuthnProfile, AuthnTransport, KeyKind,
+};
 pub(crate) use guss::Guss;
 pub(crate) use identity::{Btid, Impi, Rand, Tmpi};
 pub use identity::{InvalidNafId, NafId};

@@ -22,7 +22,22 @@ macro_rules! schemas {
     ($($name:literal),* $(,)?) => { &[$(($name, include_str!(concat!("../../schemas/", $name)))),*] };
 }
 
-const SCHEMAS: &[(&str, &str)] = schemas!["guss-r6.xsd", "guss-r7.xsd", "ub.xsd"];
+const SCHEMAS: &[(&str, &str)] = schemas![
+    "3gpp-gba-authentication-context-v1.0.xsd",
+    "3gpp-gba-liberty-authn-context-gbaonefactor-reg-1.0.xsd",
+    "3gpp-gba-liberty-authn-context-gbaonefactor-unreg-1.0.xsd",
+    "3gpp-gba-liberty-authn-context-gbatwofactor-reg-1.0.xsd",
+    "3gpp-gba-liberty-authn-context-gbatwofactor-unreg-1.0.xsd",
+    "3gpp-gba-saml-authn-context-gbaonefactor-reg-1.0.xsd",
+    "3gpp-gba-saml-authn-context-gbaonefactor-unreg-1.0.xsd",
+    "3gpp-gba-saml-authn-context-gbatwofactor-reg-1.0.xsd",
+    "3gpp-gba-saml-authn-context-gbatwofactor-unreg-1.0.xsd",
+    "3gpp-gba-saml-authn-context-types-1.0.xsd",
+    "authn-context.xsd",
+    "guss-r6.xsd",
+    "guss-r7.xsd",
+    "ub.xsd",
+];
 
 pub(super) async fn wsdl(
     State(edge): State<Arc<Edge>>,

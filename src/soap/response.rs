@@ -7,7 +7,7 @@ use zeroize::Zeroizing;
 use super::SERVICE;
 use super::envelope::{Action, Envelope};
 use super::fields::{self, Field, Fields};
-use crate::gba::{GbaType, Key, UssList};
+use crate::gba::{AuthnProfile, GbaType, Key, KeyKind, UssList};
 use crate::text::excerpt;
 use crate::time::Timestamp;
 use crate::xml::{self, Element};
@@ -16,6 +16,9 @@ use crate::zn::{Answer, Error};
 const NAME: &str = "requestBootstrappingInfoResponse";
 const EXPIRES: &str = "keyExpiryTime";
 const CREATED: &str = "bootstrappingInfoCreationTime";
+
+/// The namespace of `schemas/authn-context.xsd`.
+const AUTHN_CONTEXT: &str = "urn:zn-gateway:authn-context:1";
 
 /// The whole message.
 pub(super) fn write(answer: &Answer, envelope: &Envelope) -> String {
@@ -47,6 +50,9 @@ pub(super) fn write(answer: &Answer, envelope: &Envelope) -> String {
             out.push_str("<ussList>");
             xml::push_cdata(out, |out| answer.uss.write(out));
             out.push_str("</ussList>");
+        }
+        if let Some(profile) = answer.authn_profile {
+            write_extension(answer, profile, out);
         }
         out.extend(["</gba:", NAME, ">"]);
     })
@@ -87,6 +93,23 @@ pub(super) fn read(element: Element<'_>) -> Result<Answer, Error> {
         uss: uss.unwrap_or_default(),
         ..Answer::new(me_key, created, expires)
     })
+}
+
+/// One context for each key, since only the NAF will know which of them the handset uses.
+fn write_extension(answer: &Answer, profile: AuthnProfile, out: &mut String) {
+    let keys = [("meKeyMaterial", KeyKind::Me), ("uiccKeyMaterial", KeyKind::Uicc)];
+    let contexts = keys.map(|(name, kind)| Some((name, answer.authn_context(profile, kind)?)));
+    if contexts.iter().all(Option::is_none) {
+        return;
+    }
+    out.push_str("<extension>");
+    for (name, context) in contexts.into_iter().flatten() {
+        out.extend(["<authnContext xmlns=\"", AUTHN_CONTEXT, "\" key=\"", name, "\""]);
+        out.extend([" classRef=\"", &context.class_ref(), "\">"]);
+        context.write_declaration(out);
+        out.push_str("</authnContext>");
+    }
+    out.push_str("</extension>");
 }
 
 fn key(field: Field<'_>) -> Result<Key, Error> {

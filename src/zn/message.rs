@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use crate::gba::{GbaType, Key, NafId, UssList};
+use crate::gba::{AuthnContext, AuthnProfile, GbaType, Key, KeyKind, NafId, UssList};
 
 /// A NAF's request for the key that it shares with a handset.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Request {
     /// The B-TID that the handset gave.
@@ -51,6 +51,8 @@ pub struct Answer {
     pub uss: UssList,
     /// The bootstrap is known to be GBA_U, even if `uicc_key` is withheld.
     pub(crate) gba_u: bool,
+    /// What the operator states about sign-ins at the NAF that asked.
+    pub(crate) authn_profile: Option<AuthnProfile>,
 }
 
 impl Answer {
@@ -65,6 +67,26 @@ impl Answer {
             gba_type: GbaType::ThreeG,
             uss: UssList::default(),
             gba_u: false,
+            authn_profile: None,
+        }
+    }
+
+    /// What an identity provider may assert once the handset has proved the key of this kind.
+    ///
+    /// `None` if the answer has no such key, or if no class fits, as with GBA_Digest. Zn shows
+    /// GBA_U only by a `uicc_key`, so an answer without one gives the weaker `GBAMobileMobile`.
+    pub fn authn_context(&self, profile: AuthnProfile, kind: KeyKind) -> Option<AuthnContext> {
+        self.key(kind)?;
+        AuthnContext::new(profile, self.gba_type, self.gba_u || self.uicc_key.is_some(), kind)
+    }
+
+    /// A key that comes from a password never passes for one from a card, nor the reverse.
+    pub(crate) fn key(&self, kind: KeyKind) -> Option<&Key> {
+        match (kind, self.gba_type) {
+            (KeyKind::Me, GbaType::ThreeG | GbaType::TwoG) => Some(&self.me_key),
+            (KeyKind::Digest, GbaType::Digest) => Some(&self.me_key),
+            (KeyKind::Uicc, GbaType::ThreeG) => self.uicc_key.as_ref(),
+            _ => None,
         }
     }
 }

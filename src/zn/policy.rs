@@ -8,7 +8,7 @@ use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use ipnet::IpNet;
 
 use super::{Answer, Caller, Error, Request};
-use crate::gba::{GbaType, NafId};
+use crate::gba::{AuthnProfile, GbaType, NafId};
 use crate::net::names::{Pattern, certificate_covers};
 use crate::text::excerpt;
 
@@ -29,6 +29,7 @@ pub(crate) struct Naf {
     pub(crate) release_impi: bool,
     pub(crate) release_uicc_key: bool,
     pub(crate) gba_types: Vec<GbaType>,
+    pub(crate) authn_profile: Option<AuthnProfile>,
     /// Requests a second.
     pub(crate) rate_limit: NonZeroU32,
 }
@@ -120,8 +121,10 @@ impl Entry {
                 request.gsids.push(gsid.clone());
             }
         }
-        request.gba_u_aware &= naf.release_uicc_key;
-        Ok(Authorized { naf, asked, wants_uicc_key: request.gba_u_aware })
+        let wants_uicc_key = request.gba_u_aware && naf.release_uicc_key;
+        // A remote BSF shows GBA_U, which an authentication context names, only by that key.
+        request.gba_u_aware = wants_uicc_key || naf.authn_profile.is_some();
+        Ok(Authorized { naf, asked, wants_uicc_key })
     }
 }
 
@@ -152,6 +155,7 @@ impl Authorized<'_> {
         answer.gba_u |= answer.uicc_key.is_some();
         answer.uicc_key.take_if(|_| !self.wants_uicc_key);
         answer.impi.take_if(|_| !naf.release_impi);
+        answer.authn_profile = naf.authn_profile;
         Ok(answer)
     }
 }

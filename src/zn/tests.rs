@@ -7,7 +7,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use prometheus_client::registry::Registry;
 
 use super::*;
-use crate::gba::{GbaType, NafId, Uss, UssList};
+use crate::gba::{AuthnClass, AuthnFormat, AuthnProfile, GbaType, KeyKind, NafId, Uss, UssList};
 
 /// Knows `good@…` and `sim@…`, and answers with more than was asked for.
 pub(crate) struct Generous;
@@ -54,6 +54,7 @@ pub(crate) fn naf() -> Naf {
         release_impi: false,
         release_uicc_key: false,
         gba_types: vec![GbaType::ThreeG],
+        authn_profile: None,
         rate_limit: NonZeroU32::MAX,
     }
 }
@@ -128,6 +129,17 @@ async fn only_what_is_allowed_and_asked_for_is_released() {
     let most = ask(trusted(), aware()).await.unwrap();
     assert_eq!((most.impi, most.uicc_key), (answer().impi, answer().uicc_key));
     assert_eq!(ask(trusted(), request("good", &[])).await.unwrap().uicc_key, None);
+}
+
+#[tokio::test]
+async fn an_authentication_context_names_gba_u_and_releases_no_more_keys() {
+    let profile = AuthnProfile::new(AuthnFormat::Saml, AuthnClass::OneFactorContract);
+    let aware = Request { gba_u_aware: true, ..request("good", &[]) };
+    let answer = ask(Naf { authn_profile: Some(profile), ..naf() }, aware).await.unwrap();
+    assert_eq!((answer.authn_profile, &answer.uicc_key), (Some(profile), &None));
+    let declaration = answer.authn_context(profile, KeyKind::Me).unwrap().declaration();
+    assert!(declaration.contains("<GBAUICCMobile/>"), "{declaration}");
+    assert_eq!(answer.authn_context(profile, KeyKind::Uicc), None);
 }
 
 #[tokio::test]
