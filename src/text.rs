@@ -57,6 +57,13 @@ pub(crate) fn split_outside_quotes(text: &str, separator: char) -> impl Iterator
     })
 }
 
+/// Whether User-Agent holds a product token. Handsets set theirs off with semicolons and more.
+pub(crate) fn has_token(headers: &http::HeaderMap, token: &str) -> bool {
+    let lines = headers.get_all(http::header::USER_AGENT).iter().map(|line| line.as_bytes());
+    let mut words = lines.flat_map(|line| line.split(|c| b" \t;,()/".contains(c)));
+    words.any(|word| word.eq_ignore_ascii_case(token.as_bytes()))
+}
+
 /// An error followed by its causes, on one line.
 pub(crate) fn causes(error: &(dyn std::error::Error + 'static)) -> String {
     let chain = std::iter::successors(Some(error), |error| error.source());

@@ -1,5 +1,6 @@
 //! `ue`: a simulated handset.
 
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -13,12 +14,15 @@ use crate::gba::{Impi, Tmpi};
 use crate::hss::file::{Credential, Subscriber, Subscribers};
 use crate::net::dial::Endpoint;
 use crate::secret::Secret;
+use crate::ua::handset::{Visit, VisitError};
 use crate::ub::{Card, Handset, Link};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
     /// Bootstrap over Ub, and print the B-TID and, with --naf, that NAF's keys
     Bootstrap(Bootstrap),
+    /// Bootstrap, then fetch a URL from a NAF with HTTP Digest and print the body
+    Get(Get),
 }
 
 #[derive(clap::Args)]
@@ -30,6 +34,23 @@ pub(super) struct Bootstrap {
     /// Print JSON
     #[arg(long)]
     json: bool,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Get {
+    /// What to fetch. Its host is the NAF's FQDN, on which the key depends
+    url: String,
+    #[command(flatten)]
+    handset: HandsetArgs,
+    /// Connect here, whatever the URL's host resolves to
+    #[arg(long, value_name = "HOST:PORT")]
+    connect: Option<String>,
+    /// Ask to act as this public identity (X-3GPP-Intended-Identity)
+    #[arg(long, value_name = "URI")]
+    identity: Option<String>,
+    /// Print the response's status and headers before its body
+    #[arg(short, long)]
+    include: bool,
 }
 
 #[derive(clap::Args)]
@@ -78,6 +99,7 @@ struct HandsetArgs {
 pub(super) async fn run(command: Command) -> Result<ExitCode> {
     match command {
         Command::Bootstrap(args) => bootstrap(args).await.map(|()| ExitCode::SUCCESS),
+        Command::Get(args) => get(args).await.map(|()| ExitCode::SUCCESS),
     }
 }
 
@@ -111,10 +133,42 @@ async fn bootstrap(args: Bootstrap) -> Result<()> {
     Ok(report(args.json, fields)?)
 }
 
+async fn get(args: Get) -> Result<()> {
+    let visit = Visit::new(args.handset.endpoint(&args.url)?.at(args.connect), args.identity);
+    let (mut handset, mut link) = (args.handset.handset()?, args.handset.link()?);
+    let mut attempt = async || {
+        let session = handset.bootstrap(&mut link).await?;
+        anyhow::Ok(visit.get(&session.btid, &session.key).await)
+    };
+    let response = match attempt().await? {
+        Err(VisitError::BootstrapAgain) => attempt().await??,
+        result => result?,
+    };
+
+    let mut output = Vec::new();
+    if args.include {
+        writeln!(output, "{:?} {}", response.version(), response.status())?;
+        for (name, value) in response.headers() {
+            writeln!(output, "{name}: {}", String::from_utf8_lossy(value.as_bytes()))?;
+        }
+        writeln!(output)?;
+    }
+    output.extend_from_slice(response.body());
+    let mut stdout = io::stdout();
+    match stdout.write_all(&output).and_then(|()| stdout.flush()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ if response.status().as_u16() >= 400 => bail!("the NAF answered {}", response.status()),
+        _ => Ok(()),
+    }
+}
+
 impl HandsetArgs {
     fn link(&self) -> Result<Link> {
-        let tls = Tls { ca: self.ca.clone(), cert: None, key: None }.load()?;
-        Ok(Link::new(Endpoint::new(&self.bsf, tls)?))
+        Ok(Link::new(self.endpoint(&self.bsf)?))
+    }
+
+    fn endpoint(&self, url: &str) -> Result<Endpoint> {
+        Ok(Endpoint::new(url, Tls { ca: self.ca.clone(), cert: None, key: None }.load()?)?)
     }
 
     fn handset(&self) -> Result<Handset> {

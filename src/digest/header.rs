@@ -15,12 +15,8 @@ pub(super) struct Parameters(Vec<(String, String)>);
 
 impl Parameters {
     pub(super) fn with_scheme(header: &[u8]) -> Result<Self, DigestError> {
-        match header.trim_ascii_start().split_at_checked("Digest ".len()) {
-            Some((scheme, rest)) if scheme.trim_ascii_end().eq_ignore_ascii_case(b"digest") => {
-                Self::parse(rest)
-            }
-            _ => Err(DigestError("the scheme is not Digest".into())),
-        }
+        let rest = after_scheme(header);
+        Self::parse(rest.ok_or_else(|| DigestError("the scheme is not Digest".into()))?)
     }
 
     pub(super) fn parse(header: &[u8]) -> Result<Self, DigestError> {
@@ -70,6 +66,12 @@ impl Parameters {
         };
         self.take("algorithm").map(known).transpose()
     }
+}
+
+/// The parameters, if the header's scheme is Digest.
+pub(super) fn after_scheme(header: &[u8]) -> Option<&[u8]> {
+    let (scheme, rest) = header.trim_ascii_start().split_at_checked("Digest ".len())?;
+    scheme.trim_ascii_end().eq_ignore_ascii_case(b"digest").then_some(rest)
 }
 
 /// A quoted string or a bare value, and what follows it.

@@ -92,6 +92,21 @@ impl Challenge {
         })
     }
 
+    /// The Digest challenges that we can read in a header, which may hold several of any scheme.
+    pub(crate) fn parse_list(header: &[u8]) -> Vec<Self> {
+        let mut challenges: Vec<String> = Vec::new();
+        for item in crate::text::split_outside_quotes(&String::from_utf8_lossy(header), ',') {
+            let is_parameter =
+                item.split_once('=').is_some_and(|(name, _)| !name.trim().contains(' '));
+            match challenges.last_mut() {
+                Some(challenge) if is_parameter => challenge.extend([",", item]),
+                _ if item.trim().is_empty() => {}
+                _ => challenges.push(item.to_owned()),
+            }
+        }
+        challenges.iter().filter_map(|text| Self::parse(text.as_bytes()).ok()).collect()
+    }
+
     /// `realm` comes first, because some handsets look for it there.
     pub(crate) fn to_header(&self) -> String {
         HeaderWriter::new("Digest ")
@@ -138,6 +153,10 @@ pub(crate) struct Credentials {
 }
 
 impl Credentials {
+    pub(crate) fn has_scheme(header: &[u8]) -> bool {
+        header::after_scheme(header).is_some()
+    }
+
     pub(crate) fn parse(header: &[u8]) -> Result<Self, DigestError> {
         let mut parameters = Parameters::with_scheme(header)?;
         Ok(Self {
@@ -271,6 +290,16 @@ mod tests {
         assert!(verify(b"Circle Of Life", "GET"));
         assert!(!verify(b"Circle of Life", "GET"));
         assert!(!verify(b"Circle Of Life", "PUT"));
+    }
+
+    #[test]
+    fn challenges_that_share_a_line_are_told_apart() {
+        let challenges = Challenge::parse_list(
+            br#"Basic realm="x", Digest realm="a, Digest b", nonce=1, qop="auth,auth-int",,
+                Negotiate, Digest realm=c, nonce = 2, qop=auth, algorithm=SHA-256"#,
+        );
+        let read: Vec<_> = challenges.iter().map(|it| (&*it.realm, it.algorithm)).collect();
+        assert_eq!(read, [("a, Digest b", Algorithm::Md5), ("c", Algorithm::Sha256)]);
     }
 
     #[test]

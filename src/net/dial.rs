@@ -12,6 +12,7 @@ use crate::secret::Secret;
 pub(crate) struct Endpoint {
     url: Uri,
     tls: Option<ClientTls>,
+    address: Option<String>,
 }
 
 pub(crate) struct Dialled {
@@ -27,11 +28,20 @@ impl Endpoint {
         let bad_url = |cause: &str| io::Error::other(format!("the URL {url:?} {cause}"));
         let url: Uri = url.parse().map_err(|_| bad_url("is malformed"))?;
         match (url.scheme_str(), tls) {
-            (Some("http"), _) => Ok(Self { url, tls: None }),
-            (Some("https"), tls @ Some(_)) => Ok(Self { url, tls }),
+            (Some("http"), _) => Ok(Self { url, tls: None, address: None }),
+            (Some("https"), tls @ Some(_)) => Ok(Self { url, tls, address: None }),
             (Some("https"), None) => Err(bad_url("needs a CA certificate")),
             _ => Err(bad_url("does not start with http:// or https://")),
         }
+    }
+
+    /// Connects to this `host:port`, if one is given, in place of the URL's own.
+    pub(crate) fn at(self, address: Option<String>) -> Self {
+        Self { address, ..self }
+    }
+
+    pub(crate) fn url(&self) -> &Uri {
+        &self.url
     }
 
     pub(crate) fn host(&self) -> &str {
@@ -50,7 +60,8 @@ impl Endpoint {
     /// Exports keying material under `label`, if one is given. The caller sets the deadline.
     pub(crate) async fn connect(&self, label: Option<&str>) -> io::Result<Dialled> {
         let port = self.url.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 });
-        let socket = Transport::Tcp.connect(&format!("{}:{port}", self.host())).await?;
+        let address = self.address.clone().unwrap_or_else(|| format!("{}:{port}", self.host()));
+        let socket = Transport::Tcp.connect(&address).await?;
         let Some(tls) = &self.tls else {
             return Ok(Dialled { stream: Box::new(socket), cipher_suite: None, exported: None });
         };

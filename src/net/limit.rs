@@ -1,6 +1,7 @@
 //! Limits on rates and on concurrent work.
 
 use std::hash::Hash;
+use std::net::{IpAddr, Ipv6Addr};
 use std::num::NonZeroU32;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
@@ -29,6 +30,14 @@ impl<K: Hash + Eq + Clone> KeyedLimit<K> {
             self.limiter.shrink_to_fit();
         }
         self.limiter.check_key(key).is_ok()
+    }
+}
+
+/// A mobile network gives each handset a whole /64.
+pub(crate) fn network(address: IpAddr) -> IpAddr {
+    match address {
+        IpAddr::V4(_) => address,
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
     }
 }
 

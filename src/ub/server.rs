@@ -1,13 +1,12 @@
 //! The BSF's end of Ub.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use axum::response::{IntoResponse, Response};
 use http::header::{
-    ALLOW, AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, HOST, RETRY_AFTER, SERVER, USER_AGENT,
-    WWW_AUTHENTICATE,
+    ALLOW, AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, HOST, RETRY_AFTER, SERVER, WWW_AUTHENTICATE,
 };
 use http::request::Parts;
 use http::{HeaderValue, Method, Request, StatusCode};
@@ -21,8 +20,9 @@ use super::{AUTHENTICATION_INFO, DIGEST_TOKEN, MAX_BODY, TMPI_TOKEN, body};
 use crate::bsf::{Attempt, BootstrapError, Bootstrapped, Bootstrapper, HssError, Step};
 use crate::digest::Credentials;
 use crate::net::http::{Handler, read_body};
-use crate::net::limit::{KeyedLimit, LogBudget};
+use crate::net::limit::{KeyedLimit, LogBudget, network};
 use crate::net::listener::Connection;
+use crate::text::has_token;
 use crate::zn::RequestId;
 
 /// Requests that may wait for the HSS and the store at once.
@@ -103,8 +103,8 @@ impl Edge {
             method: head.method.as_str(),
             body: &body,
             host: head.uri.host().or(host),
-            supports_tmpi: has_token(head, TMPI_TOKEN),
-            wants_digest: has_token(head, DIGEST_TOKEN),
+            supports_tmpi: has_token(&head.headers, TMPI_TOKEN),
+            wants_digest: has_token(&head.headers, DIGEST_TOKEN),
             tls: connection.tls.as_ref().and_then(|tls| tls.exported.as_ref()),
         };
         self.bsf.step(attempt).await.map_err(|error| self.refusal(&error))
@@ -191,19 +191,4 @@ fn success(done: &Bootstrapped) -> Response {
     let body = body::write(&done.btid, done.expires);
     let info = done.authenticated.info_header(body.as_bytes());
     ([(CONTENT_TYPE, body::CONTENT_TYPE)], [(AUTHENTICATION_INFO, info)], body).into_response()
-}
-
-/// Handsets set their tokens off with blanks, semicolons and more.
-fn has_token(head: &Parts, token: &str) -> bool {
-    let lines = head.headers.get_all(USER_AGENT).iter().map(HeaderValue::as_bytes);
-    let mut words = lines.flat_map(|line| line.split(|c| b" \t;,()/".contains(c)));
-    words.any(|word| word.eq_ignore_ascii_case(token.as_bytes()))
-}
-
-/// A mobile network gives each handset a whole /64.
-fn network(address: IpAddr) -> IpAddr {
-    match address {
-        IpAddr::V4(_) => address,
-        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-    }
 }

@@ -54,6 +54,12 @@ impl Zn {
         self.identify(caller, None).is_ok()
     }
 
+    /// Whether the NAF of this name may have keys for `fqdn`.
+    pub(crate) fn is_name_of(&self, naf: &str, fqdn: &str) -> bool {
+        let entry = self.identify(Caller::Local(naf), None);
+        entry.is_ok_and(|entry| entry.naf.fqdns.iter().any(|pattern| pattern.matches(fqdn)))
+    }
+
     /// Answers one request. The error is fit for the caller to read.
     pub(crate) async fn serve(
         &self,

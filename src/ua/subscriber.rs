@@ -1,0 +1,134 @@
+//! Who has signed in, and what the security settings say about them.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use axum::extract::FromRequestParts;
+use http::request::Parts;
+use http::{HeaderMap, StatusCode};
+
+use super::refusal::{Reason, Refusal};
+use super::{AuthnContext, AuthnProfile, INTENDED_IDENTITY, KeyKind};
+use crate::gba::{GbaType, KeyChoice, Uss, UssDetails};
+use crate::zn::Answer;
+
+/// The subscriber who signed a request. A handler behind [`UaLayer`](super::UaLayer) takes it as
+/// an argument; any other service finds it in the request's extensions.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Subscriber {
+    /// The public identities for this service, such as `tel:` and `sip:` URIs. Empty if the layer
+    /// has no GSID or the subscriber has no settings for it.
+    pub identities: Vec<String>,
+    /// The one of `identities` that the handset named in `X-3GPP-Intended-Identity`.
+    pub intended_identity: Option<String>,
+    /// The authorization flags for this service.
+    pub flags: Vec<i32>,
+    /// The private identity, if the BSF releases it to this NAF.
+    pub impi: Option<Arc<str>>,
+    /// Names this bootstrap. The next one has another.
+    pub btid: String,
+    /// How the subscriber authenticated to the BSF.
+    pub gba_type: GbaType,
+    /// The key that signed the request.
+    pub key_kind: KeyKind,
+    /// When the subscriber authenticated to the BSF.
+    pub bootstrapped: SystemTime,
+    /// When the key expires. A session of your own should end by then.
+    pub expires: SystemTime,
+    /// For an assertion, if there is a [profile](super::UaLayerBuilder::authn_profile) and a
+    /// class fits.
+    pub authn_context: Option<AuthnContext>,
+}
+
+impl<S: Sync> FromRequestParts<S> for Subscriber {
+    type Rejection = (StatusCode, &'static str);
+
+    async fn from_request_parts(head: &mut Parts, _: &S) -> Result<Self, Self::Rejection> {
+        let unprotected = (StatusCode::INTERNAL_SERVER_ERROR, "this route lacks a UaLayer\n");
+        head.extensions.get().cloned().ok_or(unprotected)
+    }
+}
+
+/// The settings of one service. There may be two: the general one, and that of the NAF's group.
+pub(super) struct Entitlement(Vec<UssDetails>);
+
+impl Entitlement {
+    pub(super) fn of(answer: &Answer, gsids: &[String]) -> Self {
+        let settings = answer.uss.as_slice().iter().filter(|uss| uss.is_among(gsids));
+        Self(settings.map(Uss::details).collect())
+    }
+
+    /// With no `keyChoice`, the kinds that the layer accepts are Annex A's "prior agreement".
+    pub(super) fn allows(&self, kind: KeyKind) -> bool {
+        self.0.iter().filter_map(|uss| uss.key_choice).all(|choice| match choice {
+            KeyChoice::Me => kind != KeyKind::Uicc,
+            KeyChoice::Uicc => kind == KeyKind::Uicc,
+            KeyChoice::Either => true,
+        })
+    }
+
+    pub(super) fn into_subscriber(
+        self,
+        btid: String,
+        answer: &Answer,
+        key_kind: KeyKind,
+        profile: Option<AuthnProfile>,
+    ) -> Subscriber {
+        let profile = profile.or(answer.authn_profile);
+        Subscriber {
+            flags: distinct(self.0.iter().flat_map(|uss| uss.flags.iter().copied())),
+            identities: distinct(self.0.into_iter().flat_map(|uss| uss.identities)),
+            intended_identity: None,
+            impi: answer.impi.clone(),
+            btid,
+            gba_type: answer.gba_type,
+            key_kind,
+            bootstrapped: answer.created,
+            expires: answer.expires,
+            authn_context: profile.and_then(|profile| answer.authn_context(profile, key_kind)),
+        }
+    }
+}
+
+/// The identity that the handset asks to act as, spelt as the settings spell it.
+pub(super) fn intended_identity(
+    headers: &HeaderMap,
+    identities: &[String],
+) -> Result<Option<String>, Refusal> {
+    let mut lines = headers.get_all(INTENDED_IDENTITY).iter();
+    let Some(line) = lines.next() else { return Ok(None) };
+    if lines.next().is_some() {
+        return Err(Refusal::new(Reason::Malformed, "X-3GPP-Intended-Identity stands twice"));
+    }
+    let text = String::from_utf8_lossy(line.as_bytes());
+    let text = text.trim();
+    // Some handsets leave the quotes out.
+    let wanted = text.strip_prefix('"').and_then(|it| it.strip_suffix('"')).unwrap_or(text);
+    match identities.iter().find(|identity| is_same_identity(identity, wanted)) {
+        Some(identity) => Ok(Some(identity.clone())),
+        None if wanted.is_empty() => Ok(None),
+        None => Err(Refusal::new(
+            Reason::Identity,
+            "X-3GPP-Intended-Identity is not one of this subscriber's identities",
+        )),
+    }
+}
+
+/// Letter case matters in the user's part alone (RFC 3261 19.1.4).
+fn is_same_identity(a: &str, b: &str) -> bool {
+    fn user(identity: &str) -> &str {
+        let rest = identity.split_once(':').map_or(identity, |(_, rest)| rest);
+        rest.rsplit_once('@').map_or(rest, |(user, _)| user)
+    }
+    a.eq_ignore_ascii_case(b) && user(a) == user(b)
+}
+
+fn distinct<T: PartialEq>(items: impl Iterator<Item = T>) -> Vec<T> {
+    items.fold(Vec::new(), |mut kept, item| {
+        if !kept.contains(&item) {
+            kept.push(item);
+        }
+        kept
+    })
+}
