@@ -1,7 +1,7 @@
 //! Serves HTTP/1.1 and HTTP/2 on a listener, with a limit on every wait.
 
 use std::convert::Infallible;
-use std::future::Future;
+use std::future::{Future, poll_fn};
 use std::io;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -112,12 +112,32 @@ where
     if body.size_hint().lower() > limit as u64 {
         return Err(BodyError::TooLarge(limit));
     }
-    match tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, limit).collect()).await {
+    let mut collecting = pin!(Limited::new(body, limit).collect());
+    let collected = match soon(collecting.as_mut()).await {
+        Some(collected) => Ok(collected),
+        None => Box::pin(tokio::time::timeout(BODY_TIMEOUT, collecting)).await,
+    };
+    match collected {
         Ok(Ok(collected)) => Ok(collected.to_bytes()),
         Ok(Err(error)) if error.is::<LengthLimitError>() => Err(BodyError::TooLarge(limit)),
         Ok(Err(error)) => Err(BodyError::Broken(error.to_string())),
         Err(_) => Err(BodyError::TooSlow),
     }
+}
+
+/// The output of a future that is ready by its second poll. That is when hyper hands over a body
+/// that came with its head, which so needs no timer.
+async fn soon<F: Future>(mut future: Pin<&mut F>) -> Option<F::Output> {
+    let mut is_first = true;
+    poll_fn(|cx| match future.as_mut().poll(cx) {
+        Poll::Ready(output) => Poll::Ready(Some(output)),
+        Poll::Pending if std::mem::take(&mut is_first) => {
+            cx.waker().wake_by_ref();
+            Poll::Pending
+        }
+        Poll::Pending => Poll::Ready(None),
+    })
+    .await
 }
 
 struct Server<H> {

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::body::Body;
-use axum::extract::{Extension, State};
 use axum::response::Response;
 use axum::routing::get;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE, RETRY_AFTER, VIA};
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use hyper::body::Incoming;
 
 use super::envelope::{Envelope, Version};
 use super::fault::{Fault, Kind};
@@ -35,30 +35,44 @@ pub(crate) struct Settings {
 }
 
 pub(crate) fn handler(settings: Settings, zn: Arc<Zn>) -> impl Handler {
-    router(settings, zn)
+    let edge = Arc::new(Edge { settings, zn });
+    let documents = Router::new()
+        .route(PATH, get(documents::wsdl))
+        .route("/schemas/{name}", get(documents::schema))
+        .with_state(edge.clone());
+    Service { edge, documents }
 }
 
-pub(super) fn router(settings: Settings, zn: Arc<Zn>) -> Router {
-    async fn operation(
-        State(edge): State<Arc<Edge>>,
-        Extension(connection): Extension<Arc<Connection>>,
-        request: axum::extract::Request,
+struct Service {
+    edge: Arc<Edge>,
+    documents: Router,
+}
+
+/// The operation goes round the router, whose boxed futures and extensions it has no use for.
+impl Handler for Service {
+    async fn handle(
+        &self,
+        request: http::Request<Incoming>,
+        connection: &Arc<Connection>,
     ) -> Response {
-        edge.operation(request, &connection).await
+        match request.method() == Method::POST && request.uri().path() == PATH {
+            true => self.edge.operation(request, connection).await,
+            false => Box::pin(self.documents.handle(request, connection)).await,
+        }
     }
-    Router::new()
-        .route(PATH, get(documents::wsdl).post(operation))
-        .route("/schemas/{name}", get(documents::schema))
-        .with_state(Arc::new(Edge { settings, zn }))
 }
 
 pub(super) struct Edge {
     pub(super) settings: Settings,
-    zn: Arc<Zn>,
+    pub(super) zn: Arc<Zn>,
 }
 
 impl Edge {
-    async fn operation<B>(&self, request: http::Request<B>, connection: &Connection) -> Response
+    pub(super) async fn operation<B>(
+        &self,
+        request: http::Request<B>,
+        connection: &Connection,
+    ) -> Response
     where
         B: http_body::Body<Error: std::error::Error + Send + Sync + 'static>,
     {

@@ -11,7 +11,6 @@ use http_body_util::BodyExt;
 use prometheus_client::registry::Registry;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use tower::ServiceExt;
 
 use super::envelope::{Envelope, Version};
 use super::media::MediaType;
@@ -38,24 +37,27 @@ impl Reply {
     }
 }
 
-fn router_for(naf: Naf) -> axum::Router {
-    server::router(Settings::default(), Arc::new(zn(vec![naf], &mut Registry::default())))
+fn edge_for(naf: Naf) -> server::Edge {
+    server::Edge {
+        settings: Settings::default(),
+        zn: Arc::new(zn(vec![naf], &mut Registry::default())),
+    }
 }
 
-async fn post_to(router: axum::Router, headers: &[(&str, &str)], body: impl Into<Body>) -> Reply {
+async fn post_to(edge: &server::Edge, headers: &[(&str, &str)], body: impl Into<Body>) -> Reply {
     let address = "127.0.0.1:1".parse().unwrap();
     let connection = Connection { peer: address, local: address, forwarded: false, tls: None };
-    let request = http::Request::post("/GBAService").extension(Arc::new(connection));
+    let request = http::Request::builder();
     let request =
         headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
     let (head, body) =
-        router.oneshot(request.body(body.into()).unwrap()).await.unwrap().into_parts();
+        edge.operation(request.body(body.into()).unwrap(), &connection).await.into_parts();
     let text = String::from_utf8(body.collect().await.unwrap().to_bytes().into()).unwrap();
     Reply { status: head.status, headers: head.headers, text }
 }
 
 async fn post(headers: &[(&str, &str)], body: impl Into<Body>) -> Reply {
-    post_to(router_for(Naf { release_uicc_key: true, ..naf() }), headers, body).await
+    post_to(&edge_for(Naf { release_uicc_key: true, ..naf() }), headers, body).await
 }
 
 fn message_in(version: Version, header: &str, fields: &str) -> String {
@@ -280,11 +282,10 @@ async fn addressing_is_answered_on_the_same_connection_only() {
 
 #[tokio::test]
 async fn a_naf_over_its_rate_is_asked_to_wait() {
-    let router = router_for(Naf { rate_limit: NonZeroU32::MIN, ..naf() });
+    let edge = edge_for(Naf { rate_limit: NonZeroU32::MIN, ..naf() });
     let mut replies = Vec::new();
     for _ in 0..20 {
-        replies
-            .push(post_to(router.clone(), &[XML, ("x-request-id", "r7")], message(FIELDS)).await);
+        replies.push(post_to(&edge, &[XML, ("x-request-id", "r7")], message(FIELDS)).await);
     }
     assert_eq!(replies[0].status, 200);
     let busy = replies.iter().find(|reply| reply.status == 503).unwrap();
