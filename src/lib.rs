@@ -1,5 +1,5 @@
 //! The Zn interface of the Generic Bootstrapping Architecture.
-#![allow(dead_code, unused_imports)]
+#![cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
 #![cfg_attr(test, allow(clippy::unwrap_used))]
 
 #[cfg(feature = "server")]

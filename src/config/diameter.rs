@@ -9,10 +9,9 @@ use serde::Deserialize;
 
 use super::listener::{MAX_CONNECTIONS, balancers};
 use super::loader::{ClientTlsSection, Loader, ServerTlsSection, secured};
-use super::values::{Domain, Network, Span, networks};
+use super::values::{Domain, Network, Span, check_host_and_port, networks};
 use crate::diameter::{NodeSettings, PeerSettings, SCTP};
 use crate::net::listener::ListenerSettings;
-use crate::net::names::is_domain;
 use crate::net::socket::Transport;
 
 /// RFC 3539 3.4.1.
@@ -163,7 +162,7 @@ impl PeerSection {
         let host = self.host.0;
         let (tls, how) = match &self.connect {
             Some(address) => {
-                ensure!(is_host_and_port(address), "connect is {address:?}, not \"host:port\"");
+                check_host_and_port(address)?;
                 let tls = secured(self.tls, self.plaintext)?;
                 let security = if tls.is_some() { "TLS" } else { "plaintext" };
                 (tls, format!("is dialled at {address}, {security}"))
@@ -202,11 +201,6 @@ impl TransportName {
             Self::Sctp => Ok(SCTP),
         }
     }
-}
-
-fn is_host_and_port(address: &str) -> bool {
-    let is_named = |(host, port): (&str, &str)| is_domain(host) && port.parse::<u16>().is_ok();
-    address.parse::<SocketAddr>().is_ok() || address.split_once(':').is_some_and(is_named)
 }
 
 /// Replaces each `${NAME}`, so that replicas with one file have a host each.

@@ -109,11 +109,7 @@ impl Section {
             "MAP carries keys in clear: protect the link, and say plaintext = true"
         );
         let connect = self.connect.trim().to_owned();
-        let port = connect.rsplit_once(':').filter(|(host, _)| !host.is_empty());
-        ensure!(
-            port.is_some_and(|(_, port)| port.parse::<NonZeroU16>().is_ok()),
-            "connect must be the STP's host:port"
-        );
+        super::values::check_host_and_port(&connect)?;
         let (link, local, hlr) = (
             self.link_kind()?,
             self.local.local().context("local")?,

@@ -1,7 +1,7 @@
 //! Values that the file gives as text.
 
 use std::fmt::Display;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -138,4 +138,18 @@ impl TryFrom<Vec<String>> for GbaTypes {
             false => names.iter().map(parse).collect::<Result<_, _>>().map(Self),
         }
     }
+}
+
+/// The `connect` of an outgoing link.
+pub(super) fn check_host_and_port(address: &str) -> anyhow::Result<()> {
+    let port = match (address.parse::<SocketAddr>(), address.split_once(':')) {
+        (Ok(address), _) => Some(address.port()),
+        (_, Some((host, port))) if is_domain(host) => port.parse().ok(),
+        _ => None,
+    };
+    anyhow::ensure!(
+        port.is_some_and(|port| port != 0),
+        "connect is {address:?}, not \"host:port\""
+    );
+    Ok(())
 }

@@ -32,6 +32,7 @@ impl ResultCode {
     pub(crate) const MISSING_AVP: Self = Self::base(5005);
     pub(super) const AVP_OCCURS_TOO_MANY_TIMES: Self = Self::base(5009);
     pub(super) const NO_COMMON_APPLICATION: Self = Self::base(5010);
+    #[cfg(test)]
     pub(crate) const UNABLE_TO_COMPLY: Self = Self::base(5012);
     pub(super) const INVALID_AVP_LENGTH: Self = Self::base(5014);
     pub(super) const INVALID_MESSAGE_LENGTH: Self = Self::base(5015);

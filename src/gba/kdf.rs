@@ -1,13 +1,12 @@
 //! The key derivations of TS 33.220 Annexes B, I and M, which the BSF and the handset share.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use hmac::{Hmac, KeyInit, Mac};
-use sha2::Sha256;
+use hmac::Mac;
 use zeroize::Zeroizing;
 
 use super::aka::{Res, Triplet};
 use super::{GbaType, Impi, Key, NafId, Rand, Tmpi};
-use crate::secret::Secret;
+use crate::secret::{Secret, hmac};
 
 /// The label of the TLS exporter in GBA_Digest (M.6.3).
 pub(crate) const EXPORTER_LABEL: &str = "EXPORTER_GBA_Digest";
@@ -100,8 +99,7 @@ pub(crate) fn digest_ks(ha1: &[u8], exported: &Secret<48>, response: &[u8]) -> S
 
 /// B.2, with FC = 1. The types of the parameters keep each far below 65,536 bytes.
 fn kdf(key: &[u8], parameters: &[&[u8]]) -> Secret<32> {
-    #[expect(clippy::expect_used, reason = "HMAC takes a key of any length")]
-    let mut mac = Hmac::<Sha256>::new_from_slice(key).expect("any length");
+    let mut mac = hmac(key);
     mac.update(&[1]);
     for parameter in parameters {
         mac.update(parameter);

@@ -4,15 +4,14 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-use chacha20poly1305::XChaCha20Poly1305;
 use chacha20poly1305::aead::{Aead, Payload};
-use hmac::{Hmac, KeyInit, Mac};
-use sha2::Sha256;
+use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
+use hmac::Mac;
 use zeroize::Zeroizing;
 
 use super::record::{Address, Name, Record, Unreadable};
 use crate::bsf::StoreError;
-use crate::secret::{Secret, random};
+use crate::secret::{Secret, hmac, random};
 use crate::text;
 use crate::time::Timestamp;
 use crate::wire::Reader;
@@ -142,8 +141,7 @@ impl fmt::Debug for Seal {
 
 /// HMAC-SHA-256. No `purpose` is the start of another.
 pub(super) fn mac(key: &Secret<32>, purpose: &[u8], data: &[u8]) -> Secret<32> {
-    #[expect(clippy::expect_used, reason = "HMAC takes a key of any length")]
-    let mac = Hmac::<Sha256>::new_from_slice(key.expose()).expect("any length");
+    let mac = hmac(key.expose());
     Secret::new(mac.chain_update(purpose).chain_update(data).finalize().into_bytes().into())
 }
 

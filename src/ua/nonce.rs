@@ -1,10 +1,10 @@
 //! Nonces that carry their own expiry and proof of origin, so that a challenge costs no memory.
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
-use hmac::{Hmac, KeyInit, Mac};
+use hmac::{Hmac, Mac};
 use sha2::Sha256;
 
-use crate::secret::{Secret, random};
+use crate::secret::{Secret, hmac, random};
 use crate::time::Timestamp;
 
 /// The expiry and random bytes.
@@ -41,9 +41,7 @@ impl NonceKeys {
 }
 
 fn mac(key: &Secret<32>, content: &[u8]) -> Hmac<Sha256> {
-    #[expect(clippy::expect_used, reason = "HMAC takes a key of any length")]
-    let mac = Hmac::<Sha256>::new_from_slice(key.expose()).expect("any length");
-    mac.chain_update(b"Ua nonce").chain_update(content)
+    hmac(key.expose()).chain_update(b"Ua nonce").chain_update(content)
 }
 
 #[cfg(test)]

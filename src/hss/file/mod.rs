@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 
-pub(crate) use subscribers::{Credential, Subscriber, SubscriberError, Subscribers};
+pub(crate) use subscribers::{Credential, Subscriber, Subscribers};
 
 use crate::bsf::{
     GussUpdate, HssAnswer, HssError, Resync, Store, Vector, VectorRequest, VectorSource,

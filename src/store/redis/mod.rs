@@ -26,8 +26,8 @@ use self::call::Call;
 pub(crate) use self::settings::{Endpoint, Layout, Login, Settings};
 use self::subscriber::Subscriber;
 use self::topology::Topology;
+use super::GUSS_LIFETIME;
 use super::record::{Name, Names, Record};
-use super::{GUSS_LIFETIME, Seal};
 use crate::bsf::{Challenge, ChallengeId, Session, Store, StoreError};
 use crate::gba::{Guss, Impi, Rand, Tmpi};
 use crate::time::Clock;
@@ -70,10 +70,6 @@ impl RedisStore {
         }
         let turns = (0..TURNS).map(|_| Mutex::new(())).collect();
         Ok(Self { topology, clock, turns, errors, tasks })
-    }
-
-    pub(crate) fn seal(&self) -> &Seal {
-        &self.topology.settings.seal
     }
 
     /// Whether no node has shown this token within the last `ttl`.
