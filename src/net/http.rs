@@ -1,8 +1,8 @@
 //! Serves HTTP/1.1 and HTTP/2 on a listener, with a limit on every wait.
 
 use std::convert::Infallible;
+use std::fmt::Display;
 use std::future::{Future, poll_fn};
-use std::io;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -14,14 +14,13 @@ use axum::response::Response;
 use bytes::Bytes;
 use http::header::CONNECTION;
 use http::{HeaderValue, Request, Version};
-use http_body::Body;
-use http_body_util::{BodyExt, LengthLimitError, Limited};
+use http_body::{Body, Frame, SizeHint};
+use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto::Builder;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 use tower::ServiceExt;
 
 use super::listener::{Connection, Listener};
@@ -63,7 +62,7 @@ impl Handler for Router {
 }
 
 /// Serves until `shutdown` stops. A connection is closed when, for `idle_timeout`, no request has
-/// been in its handler and the client has taken no bytes.
+/// been in its handler and the client has taken no part of a response.
 pub(crate) fn serve(
     listener: Listener,
     handler: impl Handler,
@@ -106,23 +105,39 @@ impl BodyError {
 /// Reads a whole request body of at most `limit` bytes.
 pub(crate) async fn read_body<B>(body: B, limit: usize) -> Result<Bytes, BodyError>
 where
-    B: Body<Error: std::error::Error + Send + Sync + 'static>,
+    B: Body<Data = Bytes, Error: Display>,
 {
     // Refusing before the first read also spares the client its `100 Continue`.
     if body.size_hint().lower() > limit as u64 {
         return Err(BodyError::TooLarge(limit));
     }
-    let mut collecting = pin!(Limited::new(body, limit).collect());
-    let collected = match soon(collecting.as_mut()).await {
-        Some(collected) => Ok(collected),
-        None => Box::pin(tokio::time::timeout(BODY_TIMEOUT, collecting)).await,
-    };
-    match collected {
-        Ok(Ok(collected)) => Ok(collected.to_bytes()),
-        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(BodyError::TooLarge(limit)),
-        Ok(Err(error)) => Err(BodyError::Broken(error.to_string())),
-        Err(_) => Err(BodyError::TooSlow),
+    let mut collecting = pin!(collect(body, limit));
+    match soon(collecting.as_mut()).await {
+        Some(collected) => collected,
+        None => {
+            Box::pin(timeout(BODY_TIMEOUT, collecting)).await.map_err(|_| BodyError::TooSlow)?
+        }
     }
+}
+
+/// Copies the pieces: each may keep a whole read buffer alive, however few bytes it has.
+async fn collect<B>(body: B, limit: usize) -> Result<Bytes, BodyError>
+where
+    B: Body<Data = Bytes, Error: Display>,
+{
+    let (mut body, mut collected) = (pin!(body), Vec::new());
+    while let Some(frame) = body.frame().await {
+        let frame = frame.map_err(|error| BodyError::Broken(error.to_string()))?;
+        let Ok(piece) = frame.into_data() else { continue };
+        if collected.len() + piece.len() > limit {
+            return Err(BodyError::TooLarge(limit));
+        }
+        if collected.is_empty() && body.is_end_stream() {
+            return Ok(piece);
+        }
+        collected.extend_from_slice(&piece);
+    }
+    Ok(collected.into())
 }
 
 /// The output of a future that is ready by its second poll. That is when hyper hands over a body
@@ -153,8 +168,8 @@ struct Client<H> {
     /// Requests in their handlers.
     busy: AtomicUsize,
     has_asked: AtomicBool,
-    /// Bytes went out since the last tick.
-    has_written: AtomicBool,
+    /// A response has moved on since the last tick.
+    has_moved: AtomicBool,
 }
 
 impl<H: Handler> Server<H> {
@@ -164,11 +179,10 @@ impl<H: Handler> Server<H> {
             connection: Arc::new(connection),
             busy: AtomicUsize::new(0),
             has_asked: AtomicBool::new(false),
-            has_written: AtomicBool::new(false),
+            has_moved: AtomicBool::new(false),
         });
-        let io = TokioIo::new(Watched { stream, client: client.clone() });
         let service = service_fn(|request| client.clone().answer(request));
-        let mut http = pin!(self.builder.serve_connection(io, service));
+        let mut http = pin!(self.builder.serve_connection(TokioIo::new(stream), service));
 
         let opened = Instant::now();
         let mut last_active = opened;
@@ -182,7 +196,7 @@ impl<H: Handler> Server<H> {
             }
             let now = Instant::now();
             tick.as_mut().reset(now + TICK);
-            if client.has_written.swap(false, Relaxed) || client.busy.load(Relaxed) > 0 {
+            if client.has_moved.swap(false, Relaxed) || client.busy.load(Relaxed) > 0 {
                 last_active = now;
             }
             let silent = !client.has_asked.load(Relaxed) && now - opened >= FIRST_REQUEST_TIMEOUT;
@@ -199,7 +213,10 @@ impl<H: Handler> Server<H> {
 }
 
 impl<H: Handler> Client<H> {
-    async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response, Infallible> {
+    async fn answer(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+    ) -> Result<Response<Watched<H>>, Infallible> {
         struct Busy<'a>(&'a AtomicUsize);
 
         impl Drop for Busy<'_> {
@@ -210,51 +227,46 @@ impl<H: Handler> Client<H> {
 
         self.has_asked.store(true, Relaxed);
         self.busy.fetch_add(1, Relaxed);
-        let _busy = Busy(&self.busy);
+        let busy = Busy(&self.busy);
         let is_http1 = request.version() <= Version::HTTP_11;
         let mut response = self.server.handler.handle(request, &self.connection).await;
+        self.has_moved.store(true, Relaxed);
+        drop(busy);
         // Closing with a response, not between two, cannot cross the client's next request.
         if is_http1 && self.server.shutdown.is_draining() {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }
-        Ok(response)
+        Ok(response.map(|body| Watched { body, client: self }))
     }
 }
 
-/// Notes each write, so that a long download does not count as an idle connection.
+/// A response body that notes each piece taken, so that a long download does not count as idle.
+/// Writes to the socket would not do: a client can cause those with HTTP/2 pings.
 struct Watched<H> {
-    stream: Stream,
+    body: axum::body::Body,
     client: Arc<Client<H>>,
 }
 
-impl<H> AsyncRead for Watched<H> {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(cx, buffer)
-    }
-}
+impl<H> Body for Watched<H> {
+    type Data = Bytes;
+    type Error = axum::Error;
 
-impl<H> AsyncWrite for Watched<H> {
-    fn poll_write(
+    fn poll_frame(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut self.stream).poll_write(cx, bytes);
-        if written.is_ready() {
-            self.client.has_written.store(true, Relaxed);
+    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
+        let frame = Pin::new(&mut self.body).poll_frame(cx);
+        if frame.is_ready() {
+            self.client.has_moved.store(true, Relaxed);
         }
-        written
+        frame
     }
 
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
     }
 
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
     }
 }

@@ -74,7 +74,7 @@ impl Edge {
         connection: &Connection,
     ) -> Response
     where
-        B: http_body::Body<Error: std::error::Error + Send + Sync + 'static>,
+        B: http_body::Body<Data = bytes::Bytes, Error: std::fmt::Display>,
     {
         let (head, body) = request.into_parts();
         let headers = &head.headers;

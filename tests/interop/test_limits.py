@@ -6,8 +6,12 @@ import socket
 import ssl
 import struct
 import threading
+import time
 from contextlib import contextmanager
+from pathlib import Path
 
+import h2.connection
+import h2.settings
 import pytest
 
 from support.lab import NAF, UNKNOWN_BTID, listen
@@ -134,6 +138,37 @@ def test_slow_idle_and_stalled_connections(gateway):
         for link, answer in links:
             assert read_to_end(link).startswith(answer)
     assert gateway.metric("connections_refused_total", listener="ub", reason="timeout") == 40
+
+
+def test_a_body_in_single_bytes_costs_no_more_than_its_size(gateway):
+    body = message(UNKNOWN_BTID).ljust(4000)
+
+    def peak_kilobytes():
+        return int(Path(f"/proc/{gateway.pid}/status").read_text().split("VmHWM:")[1].split()[0])
+
+    post(gateway, body)
+    before = peak_kilobytes()
+    with connect(gateway.config["soap"]) as link:
+        link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        link.sendall(b"POST /GBAService HTTP/1.1\r\nContent-Length: 4000\r\n\r\n")
+        for byte in body:
+            link.sendall(bytes([byte]))
+            time.sleep(0.0002)
+        assert link.recv(100).startswith((b"HTTP/1.1 500", b"HTTP/1.1 408"))
+    assert peak_kilobytes() - before < 12_000
+
+
+def test_pings_do_not_keep_an_idle_connection(gateway):
+    client = h2.connection.H2Connection()
+    client.initiate_connection()
+    client.update_settings({h2.settings.SettingCodes.INITIAL_WINDOW_SIZE: 0})
+    target = [(":method", "GET"), (":path", "/GBAService?wsdl")]
+    client.send_headers(1, [*target, (":scheme", "http"), (":authority", "a")], end_stream=True)
+    with connect(gateway.config["soap"]) as link, pytest.raises(ConnectionError):
+        for _ in range(300):
+            client.ping(bytes(8))
+            link.sendall(client.data_to_send())
+            time.sleep(0.2)
 
 
 def test_too_many_connections(gateway):
