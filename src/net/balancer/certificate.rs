@@ -86,12 +86,11 @@ impl HeaderForm {
             Self::Envoy => {
                 // Each proxy appends an element, so only the last is our balancer's word.
                 let element = split_outside_quotes(value, ',').last()?;
-                let field = |name: &str| {
-                    split_outside_quotes(element, ';')
-                        .filter_map(|pair| pair.split_once('='))
-                        .find(|(key, _)| key.trim().eq_ignore_ascii_case(name))
-                };
-                escaped_pem(field("chain").or_else(|| field("cert"))?.1.trim_matches('"'))
+                let pairs = split_outside_quotes(element, ';').map(envoy_pair);
+                let pairs: Vec<_> = pairs.collect::<Option<_>>()?;
+                let field =
+                    |name: &str| pairs.iter().find(|(key, _)| key.eq_ignore_ascii_case(name));
+                escaped_pem(field("chain").or_else(|| field("cert"))?.1)
             }
         }
     }
@@ -101,6 +100,18 @@ impl HeaderForm {
 fn byte_sequence(item: &str) -> Option<CertificateDer<'static>> {
     let base64 = item.trim().strip_prefix(':')?.strip_suffix(':')?;
     STANDARD_PAD_INDIFFERENT.decode(base64).ok().map(CertificateDer::from)
+}
+
+/// Quotes may only surround a whole value. A client that leaves one open would otherwise make the
+/// balancer's element a part of its own.
+fn envoy_pair(pair: &str) -> Option<(&str, &str)> {
+    let (key, value) = pair.split_once('=').filter(|(key, _)| !key.contains('"'))?;
+    let Some(quoted) = value.strip_prefix('"') else {
+        return (!value.contains('"')).then_some((key.trim(), value));
+    };
+    let inner = quoted.strip_suffix('"')?;
+    let unescaped = inner.replace(r"\\", "").replace("\\\"", "");
+    (!unescaped.contains('"') && !unescaped.ends_with('\\')).then_some((key.trim(), inner))
 }
 
 fn escaped_pem(text: &str) -> Option<Vec<CertificateDer<'static>>> {
@@ -136,6 +147,10 @@ mod tests {
     fn a_client_cannot_write_envoys_word() {
         let appended = format!("Cert=\"{TWO}\",Hash=1;Cert=\"{ONE}\"");
         assert_eq!(chain(HeaderForm::Envoy, &appended), Some(vec![1]));
+        for open in ["x=\"", "x=y\"", "\"", "x=\"\\"] {
+            let hidden = format!("Cert=\"{TWO}\";{open},Hash=1;Cert=\"{ONE}\"");
+            assert_eq!(chain(HeaderForm::Envoy, &hidden), None, "{open}");
+        }
         let subject = format!("Subject=\"CN=\\\",Cert={TWO};Chain={TWO};\";Cert=\"{ONE}\"");
         assert_eq!(chain(HeaderForm::Envoy, &subject), Some(vec![1]));
     }
