@@ -135,6 +135,7 @@ mod tests {
             ("<ussList><uss/></ussList>", "no id"),
             ("<ussList><uss id='1' nafgroup='A'/></ussList>", "attribute \"nafgroup\""),
             ("<ussList><uss id='1'><flags><flag>x</flag></flags></uss></ussList>", "flag is \"x\""),
+            ("<ussList><uss id='1' g:nafGroup='A' xmlns:g='urn:g'/></ussList>", "in a namespace"),
             ("<ussList>", "bad XML in line 1"),
         ] {
             let error = Guss::parse(format!("<guss>{content}</guss>").as_bytes()).unwrap_err();

@@ -270,10 +270,16 @@ fn check_extension(element: Element<'_>, namespace: &str) -> Result<(), InvalidS
 /// Checks a `uss` element, and returns its GSID and NAF group.
 fn selectors(uss: Element<'_>) -> Result<(&str, Option<&str>), InvalidSettings> {
     // With its `nafGroup` misspelt, a USS would go to every NAF.
-    if let Some(name) =
-        uss.unqualified_attributes().find(|name| !["id", "type", "nafGroup"].contains(name))
-    {
-        return Err(InvalidSettings(format!("a uss has the unknown attribute {}", excerpt(name))));
+    let is_unknown = |&(namespace, name): &(&str, &str)| match namespace {
+        "" => !["id", "type", "nafGroup"].contains(&name),
+        _ => name.eq_ignore_ascii_case("nafGroup"),
+    };
+    if let Some((namespace, name)) = uss.attribute_names().find(is_unknown) {
+        let place = if namespace.is_empty() { "" } else { " in a namespace" };
+        return Err(InvalidSettings(format!(
+            "a uss has the unknown attribute {}{place}",
+            excerpt(name)
+        )));
     }
     details(uss)?;
     let gsid = uss.attribute("", "id").map(str::trim).filter(|id| !id.is_empty());

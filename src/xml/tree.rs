@@ -115,10 +115,9 @@ impl<'d> Element<'d> {
             .map(|attribute| &*attribute.value)
     }
 
-    /// The names of the attributes that are in no namespace.
-    pub(crate) fn unqualified_attributes(self) -> impl Iterator<Item = &'d str> {
-        let names = self.attributes().iter().map(|attribute| attribute.name);
-        names.filter(move |&name| self.document.namespace(name).is_empty()).map(|name| name.local)
+    /// The namespace and the local name of each attribute.
+    pub(crate) fn attribute_names(self) -> impl Iterator<Item = (&'d str, &'d str)> {
+        self.attributes().iter().map(|it| (self.document.namespace(it.name), it.name.local))
     }
 
     pub(crate) fn is_nil(self) -> bool {
