@@ -28,7 +28,7 @@ impl Backend for LocalBackend {
         let key = &session.key;
         Ok(Answer {
             uicc_key: request.gba_u_aware.then(|| key.uicc_key(&request.naf_id)).flatten(),
-            impi: Some(key.impi.to_shared()),
+            impi: Some(key.impi.for_release()),
             gba_type: key.mode.gba_type(),
             gba_u: key.mode == Mode::GbaU,
             uss: session.uss.select(&request.gsids),

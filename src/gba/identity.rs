@@ -39,8 +39,14 @@ impl Impi {
         &self.0
     }
 
-    pub(crate) fn to_shared(&self) -> Arc<str> {
-        self.0.clone()
+    /// With the domain in lower case, or a handset could show NAFs a new identity for each spelling.
+    pub(crate) fn for_release(&self) -> Arc<str> {
+        match self.0.rsplit_once('@') {
+            Some((user, domain)) if domain.bytes().any(|c| c.is_ascii_uppercase()) => {
+                format!("{user}@{}", domain.to_ascii_lowercase()).into()
+            }
+            _ => self.0.clone(),
+        }
     }
 
     /// The IMSI, if this is one or was derived from one.
@@ -57,11 +63,7 @@ impl Impi {
     /// The same text for every spelling of one subscriber's identity. Sequence numbers, session
     /// counts, rate limits and revocation go by it, so that a new spelling escapes none of them.
     pub(crate) fn subscriber(&self) -> String {
-        match (self.imsi(), self.0.rsplit_once('@')) {
-            (Some(imsi), _) => imsi.to_owned(),
-            (None, Some((user, domain))) => format!("{user}@{}", domain.to_ascii_lowercase()),
-            (None, None) => self.0.to_string(),
-        }
+        self.imsi().map_or_else(|| self.for_release().to_string(), str::to_owned)
     }
 }
 

@@ -148,7 +148,7 @@ fn read_success(avps: Avps<'_>) -> Result<Answer, Rejection> {
     let types = [GbaType::ThreeG, GbaType::TwoG, GbaType::Digest];
     Ok(Answer {
         uicc_key: uicc_key.map(read_key).transpose()?,
-        impi: impi.map(read_impi).transpose()?.map(|impi| impi.to_shared()),
+        impi: impi.map(read_impi).transpose()?.map(|impi| impi.as_str().into()),
         gba_type: gba_type.map_or(Ok(GbaType::ThreeG), |avp| enumerated(avp, &types))?,
         uss: uss.map(read_settings).transpose()?.unwrap_or_default(),
         ..Answer::new(me_key, created, expires)

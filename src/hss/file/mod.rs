@@ -60,7 +60,10 @@ impl FileSource {
 impl VectorSource for FileSource {
     async fn fetch(&self, request: VectorRequest<'_>) -> Result<HssAnswer, HssError> {
         let subscribers = self.subscribers.load_full();
-        let subscriber = subscribers.get(request.impi).ok_or(HssError::UnknownSubscriber)?;
+        let subscriber = subscribers
+            .get(request.impi)
+            .filter(|it| it.answers_to(request.impi))
+            .ok_or(HssError::UnknownSubscriber)?;
         let vector = match &subscriber.credential {
             Credential::Aka(milenage) => {
                 let floor = subscriber.sqn.max(card_sqn(milenage, request.resync)?);

@@ -116,6 +116,11 @@ impl Subscriber {
         .expect("the name is an IMSI or an IMPI")
     }
 
+    /// A row that gives the IMPI fixes the length of the MNC; one that gives the IMSI cannot.
+    pub(super) fn answers_to(&self, impi: &Impi) -> bool {
+        matches!(self.name, Name::Imsi(_)) || self.impi().for_release() == impi.for_release()
+    }
+
     pub(crate) fn credential(&self) -> &Credential {
         &self.credential
     }
