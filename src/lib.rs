@@ -1,4 +1,15 @@
-//! The Zn interface of the Generic Bootstrapping Architecture.
+//! The Zn interface of 3GPP's Generic Bootstrapping Architecture (TS 29.109).
+//!
+//! A handset proves its SIM to a BSF and gets a B-TID. An application server, the NAF, hands that
+//! B-TID to the BSF and gets a key that it shares with the handset.
+//!
+//! | To | Use | Cargo feature |
+//! |---|---|---|
+//! | fetch keys from a BSF | [`SoapClient`] | `naf` |
+//! | let handsets sign in to an axum application | the `ua` module | `naf` |
+//! | run the gateway with a key source of your own | [`Backend`] and `Gateway` | `server`, the default |
+//!
+//! All of them speak in [`Request`], [`Answer`] and [`Error`].
 #![cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
 #![cfg_attr(test, allow(clippy::unwrap_used))]
 

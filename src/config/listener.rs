@@ -79,8 +79,10 @@ pub(super) struct Keys<'a> {
 impl Keys<'_> {
     pub(super) fn load(self, name: &'static str, loader: &mut Loader) -> Result<HttpListener> {
         let tls = secured(self.tls, self.plaintext)?;
-        let tls =
-            tls.map(|tls| loader.server_tls(format!("{name} {}", self.listen), tls, PROTOCOLS));
+        // A listener that has no twin stays itself when its address changes in the file.
+        let is_single = matches!(name, "soap" | "admin");
+        let key = if is_single { name.to_owned() } else { format!("{name} {}", self.listen) };
+        let tls = tls.map(|tls| loader.server_tls(key, tls, PROTOCOLS));
         let settings = ListenerSettings {
             name,
             address: self.listen,

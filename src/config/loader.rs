@@ -51,8 +51,14 @@ impl Certificates {
     /// Replaces each piece that `newer` also has.
     pub(crate) fn adopt(&self, newer: &Self) {
         fn each<T>(old: &BTreeMap<String, T>, new: &BTreeMap<String, T>, adopt: fn(&T, &T)) {
-            for (old, new) in old.iter().filter_map(|(name, old)| Some((old, new.get(name)?))) {
-                adopt(old, new);
+            for (name, old) in old {
+                match new.get(name) {
+                    Some(new) => adopt(old, new),
+                    None => tracing::error!(
+                        part = name,
+                        "no longer in the file, so until a restart it runs on its old certificates and revocation lists"
+                    ),
+                }
             }
         }
         each(&self.servers, &newer.servers, ServerTls::adopt);

@@ -85,6 +85,13 @@ impl Config {
         let routes = route::load(file.route, bsf.as_ref(), diameter.as_ref(), loader)?;
         let proxies = proxy::load(file.proxy, &nafs, bsf.as_ref(), loader)?;
 
+        if !routes.is_empty() && nafs.iter().any(|naf| naf.group.is_some()) {
+            loader.describe(
+                "warning",
+                "a remote BSF picks USSs by this gateway's group, not by a NAF's",
+            );
+        }
+
         let (certificates, summary) = loader.finish()?;
         ensure!(
             soap.is_some() || bsf.is_some() || diameter.is_some() || !proxies.is_empty(),

@@ -7,7 +7,7 @@ use anyhow::{Context, Error, Result, bail, ensure};
 use serde::Deserialize;
 
 use super::loader::Loader;
-use super::values::{GbaTypes, Gsid, Network, Text, networks};
+use super::values::{GbaTypes, Gsid, NafName, Network, Text, networks};
 use crate::gba::{AuthnClass, AuthnFormat, AuthnProfile, AuthnTransport};
 use crate::net::names::Pattern;
 use crate::zn::Naf;
@@ -18,7 +18,7 @@ const RATE_LIMIT: NonZeroU32 = NonZeroU32::new(100_000).unwrap();
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub(super) struct Section {
-    name: String,
+    name: NafName,
     #[serde(default)]
     identities: Vec<Text<Pattern>>,
     #[serde(default)]
@@ -66,7 +66,7 @@ pub(super) fn load(sections: Vec<Section>, loader: &mut Loader) -> Result<Vec<Na
         Ok::<_, Error>(naf)
     };
     let nafs = sections.into_iter().map(|section| {
-        let place = format!("[[naf]] {:?}", section.name);
+        let place = format!("[[naf]] {:?}", section.name.0);
         load(section).context(place)
     });
     let nafs: Vec<_> = nafs.collect::<Result<_>>()?;
@@ -78,11 +78,6 @@ pub(super) fn load(sections: Vec<Section>, loader: &mut Loader) -> Result<Vec<Na
 
 impl Section {
     fn load(self) -> Result<Naf> {
-        let is_plain = |c: char| c.is_alphanumeric() || " -_.".contains(c);
-        ensure!(
-            (1..=64).contains(&self.name.len()) && self.name.chars().all(is_plain),
-            "the name labels metrics, so it must be 1 to 64 letters, digits, blanks, '-', '_' or '.'"
-        );
         let patterns =
             |list: Vec<Text<Pattern>>| list.into_iter().map(|it| it.0).collect::<Vec<_>>();
         let identities = patterns(self.identities);
@@ -100,7 +95,7 @@ impl Section {
 
         let gsids = |list: Vec<Gsid>| list.into_iter().map(|gsid| gsid.0).collect();
         Ok(Naf {
-            name: self.name.into(),
+            name: self.name.0.into(),
             identities: identities.iter().map(Pattern::to_string).collect(),
             addresses: networks(&self.addresses),
             is_proxy: self.zn_proxy,

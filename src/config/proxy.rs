@@ -12,7 +12,7 @@ use super::listener::http_section;
 use super::loader::{ClientTlsSection, Loader};
 use super::naf::one_of;
 use super::store::{RedisSection, Store};
-use super::values::{Gsid, Span, Text};
+use super::values::{Gsid, NafName, Span, Text};
 use crate::gba::{GbaType, KeyKind};
 use crate::net::dial::Endpoint;
 use crate::secret::Secret;
@@ -41,7 +41,7 @@ pub(crate) struct Cluster {
 
 http_section! {
     pub(super) struct Section {
-        naf: String,
+        naf: NafName,
         gsid: Option<Gsid>,
         upstream: String,
         upstream_tls: Option<ClientTlsSection>,
@@ -75,8 +75,8 @@ pub(super) fn load(
 
 impl Section {
     fn load(mut self, nafs: &[Naf], bsf: Option<&Bsf>, loader: &mut Loader) -> Result<Proxy> {
-        let naf = nafs.iter().find(|naf| *naf.name == self.naf);
-        let naf = naf.with_context(|| format!("no [[naf]] has the name {:?}", self.naf))?;
+        let naf = nafs.iter().find(|naf| *naf.name == self.naf.0);
+        let naf = naf.with_context(|| format!("no [[naf]] has the name {:?}", self.naf.0))?;
         ensure!(!naf.is_proxy, "{:?} is a zn-proxy, which only a certificate can prove", naf.name);
         ensure!(
             self.cipher_suite_header.is_none()

@@ -65,6 +65,12 @@ fn a_file_saved_on_windows_reads_the_same() {
 }
 
 #[test]
+fn a_name_is_the_same_however_its_accents_are_stored() {
+    let config = load(BASE.replace("portal", "cafe\u{301}").as_bytes()).unwrap();
+    assert_eq!(&*config.nafs[0].name, "café");
+}
+
+#[test]
 fn each_mistake_is_named() {
     let naf = "identities = [\"NAF.example.net\"]";
     let after_naf = |more: &str| BASE.replace(naf, &format!("{naf}\n{more}"));
@@ -102,6 +108,7 @@ fn each_mistake_is_named() {
             BASE.replace("plaintext = true", "plaintext = true\nproxy-protocol = true"),
             "needs trusted-proxies",
         ),
+        (BASE.replace("portal", "a{b}"), "line 7: \"a{b}\" is not 1 to 64 letters"),
         (BASE.replace("NAF.example.net", "*"), "is no identity"),
         (after_naf("addresses = ['192.0.2/24']"), "line 9: \"192.0.2/24\" is not an IP address"),
         (after_naf("gba-types = ['2']"), "\"2\" is not \"3g\""),

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use serde::de::{Deserialize, Deserializer, Error};
+use unicode_normalization::UnicodeNormalization;
 
 use crate::gba::GbaType;
 use crate::net::names::is_domain;
@@ -90,6 +91,26 @@ impl TryFrom<String> for Domain {
             Ok(Self(name))
         } else {
             Err(format!("{text:?} is not a domain name"))
+        }
+    }
+}
+
+/// The name of a NAF, which labels metrics. Editors differ in how they store accents.
+#[derive(Clone, Debug, serde::Deserialize)]
+#[serde(try_from = "String")]
+pub(super) struct NafName(pub(super) String);
+
+impl TryFrom<String> for NafName {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let name: String = text.trim().nfc().collect();
+        let is_plain = |c: char| c.is_alphanumeric() || " -_.".contains(c);
+        match (1..=64).contains(&name.chars().count()) && name.chars().all(is_plain) {
+            true => Ok(Self(name)),
+            false => {
+                Err(format!("{text:?} is not 1 to 64 letters, digits, blanks, '-', '_' or '.'"))
+            }
         }
     }
 }

@@ -7,8 +7,8 @@ from base64 import b64decode, b64encode
 import pytest
 
 from support.clients import naf_id
-from support.handset import Card, Handset
-from support.lab import NAF, UNKNOWN_BTID
+from support.handset import Card, Handset, RefusedError
+from support.lab import NAF, UNKNOWN_BTID, listen
 from support.pki import DAY
 from support.process import wait_for
 from support.soap import TEXT_XML, field, message
@@ -72,6 +72,33 @@ def test_a_certificate_that_expires_is_refused_on_its_open_connection(gateway):
     connection = connect(gateway, identity)
     assert field(ask(connection, UNKNOWN_BTID), "errorCode") == "5403"
     wait_for(lambda: field(ask(connection, UNKNOWN_BTID), "errorCode") == "5402", "the refusal")
+
+
+def test_a_handset_cannot_choose_the_identity_that_nafs_see(lab):
+    row = lab.subscribers()[0]
+    impi = f"{row['imsi']}@ims.mnc001.mcc001.3gppnetwork.org"
+    (lab.folder / "subscribers.csv").write_text(f"impi,k,opc\n{impi},{row['k']},{row['opc']}\n")
+    gateway = lab.serve()
+
+    session = Handset(impi.upper(), Card(row["k"], row["opc"])).bootstrap(gateway.ub_url)
+    answer = gateway.request(session.btid)
+    assert (answer["impi"], b64decode(answer["me_key"])) == (impi, session.me_key(naf_id()))
+    for other in row["imsi"], impi.replace("mnc001", "mnc010"):
+        with pytest.raises(RefusedError, match="403"):
+            Handset(other, Card(row["k"], row["opc"])).bootstrap(gateway.ub_url)
+
+
+def test_a_revocation_list_counts_although_the_address_awaits_a_restart(lab):
+    gateway = lab.serve()
+    url = gateway.config["soap"]["listen"]
+    lab.authority.revoke("naf")
+    gateway.config["soap"]["tls"]["crl"] = "crl.pem"
+    gateway.config["soap"]["listen"] = listen()
+    assert gateway.reload()
+    gateway.config["soap"]["listen"] = url
+    with pytest.raises(OSError):
+        ask(connect(gateway, lab.naf), UNKNOWN_BTID)
+    gateway.wait_for_log("Revoked")
 
 
 def test_a_plaintext_listener_goes_by_address(lab):
