@@ -1,6 +1,7 @@
 """Measures the gateway beside its peers. The chart goes to target/bench/performance.svg."""
 
 import argparse
+import signal
 
 import works
 from rig import Rig
@@ -20,6 +21,8 @@ def main() -> None:
     if unknown := set(arguments.work) - {*USUAL, *LONG}:
         parser.error(f"no such work: {unknown}")
 
+    # As on Ctrl-C, so that the servers are stopped.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     # The lab stays, so that a store is filled only once.
     lab = Lab(ROOT / "target/bench/lab")
     rig = Rig(lab, arguments.rounds, arguments.seconds)

@@ -1,5 +1,6 @@
 """The measurements. Each yields rows of (what, figure) and compares only within its own run."""
 
+import os
 import shutil
 import socket
 import ssl
@@ -29,6 +30,7 @@ from support.soap import message
 
 Rows = Iterator[tuple[str, str]]
 
+CONNECTIONS = 500
 MUTUAL_TLS = {"cert": "server.pem", "key": "server.key", "client-ca": "ca.pem"}
 NAF_TLS = "--ca", "ca.pem", "--cert", "naf.pem", "--key", "naf.key"
 
@@ -39,6 +41,8 @@ def plain(rig: Rig, count: int, name: str = "plain", **sections: object) -> Serv
     copy = rig.lab.folder / f"copy-{name}"
     shutil.rmtree(copy, ignore_errors=True)
     shutil.copytree(folder, copy)
+    # Or the kernel would be writing the copy out during the measurement.
+    os.sync()
     gateway = rig.serve(rig.config(copy) | sections, name)
     return Server(gateway, gateway.soap_url, sessions)
 
@@ -112,9 +116,9 @@ def handshakes(rig: Rig, count: int) -> Rows:
         costs = []
         for _ in range(rig.rounds):
             before = cpu_seconds(server.process)
-            for _ in range(2000):
+            for _ in range(CONNECTIONS):
                 connect(session)
-            costs.append((cpu_seconds(server.process) - before) * 1e6 / 2000)
+            costs.append((cpu_seconds(server.process) - before) * 1e6 / CONNECTIONS)
         yield (
             f"New TLS 1.3 connection and one request, {name}",
             f"{statistics.median(costs):.0f} µs",
