@@ -28,6 +28,8 @@ class Packet:
 
 def decode(messages: Sequence[bytes], wrapping: Sequence[str]) -> list[Packet]:
     """One packet for each message."""
+    # The caller may pass a list that a relay is still adding to.
+    messages = list(messages)
     dump = "".join(f"000000 {message.hex(' ')}\n" for message in messages)
     with tempfile.TemporaryDirectory() as scratch:
         text, capture = Path(scratch, "dump.txt"), Path(scratch, "dump.pcapng")
