@@ -7,7 +7,7 @@ import works
 from rig import Rig
 from support.lab import ROOT, Lab
 
-USUAL = ["zn", "handshakes", "latency", "overload", "ub"]
+USUAL = ["zn", "handshakes", "latency", "overload", "ub", "redis"]
 LONG = ["memory", "soak"]
 
 

@@ -198,6 +198,17 @@ def memory(rig: Rig, count: int) -> Rows:
     yield "Rate: ten times the sessions / once", f"{median(few) / median(many):.2f}"
 
 
+def redis(rig: Rig, _: int) -> Rows:
+    """Redis's memory for a subscriber: a session, an index, a TMPI and a counter."""
+    count = 50_000
+    process = _with_redis(rig, count).beside
+    assert process is not None
+    port = process.command[process.command.index("--port") + 1]
+    info = run("redis-cli", "-p", port, "info", "memory").stdout
+    used = int(info.split("used_memory:")[1].split()[0])
+    yield "Memory in Redis", f"{used / count:.0f} bytes a subscriber with one session"
+
+
 def soak(rig: Rig, _: int) -> Rows:
     """Ten minutes of 1,000 brief sessions a second, and Zn requests for 1,000 lasting ones."""
     shutil.rmtree(rig.lab.folder / "data-soak", ignore_errors=True)
