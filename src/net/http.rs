@@ -12,6 +12,7 @@ use std::time::Duration;
 use axum::Router;
 use axum::response::Response;
 use bytes::Bytes;
+use futures_util::future::poll_immediate;
 use http::header::CONNECTION;
 use http::{HeaderValue, Request, Version};
 use http_body::{Body, Frame, SizeHint};
@@ -112,7 +113,7 @@ where
         return Err(BodyError::TooLarge(limit));
     }
     let mut collecting = pin!(collect(body, limit));
-    match soon(collecting.as_mut()).await {
+    match soon(&mut collecting).await {
         Some(collected) => collected,
         None => {
             Box::pin(timeout(BODY_TIMEOUT, collecting)).await.map_err(|_| BodyError::TooSlow)?
@@ -142,15 +143,23 @@ where
 
 /// The output of a future that is ready by its second poll. That is when hyper hands over a body
 /// that came with its head, which so needs no timer.
-async fn soon<F: Future>(mut future: Pin<&mut F>) -> Option<F::Output> {
+async fn soon<F: Future + Unpin>(future: &mut F) -> Option<F::Output> {
+    if let Some(output) = poll_immediate(&mut *future).await {
+        return Some(output);
+    }
+    step_aside().await;
+    poll_immediate(future).await
+}
+
+/// Lets the tasks that are ready go first. tokio's `yield_now` would also wait for an `epoll`.
+pub(crate) async fn step_aside() {
     let mut is_first = true;
-    poll_fn(|cx| match future.as_mut().poll(cx) {
-        Poll::Ready(output) => Poll::Ready(Some(output)),
-        Poll::Pending if std::mem::take(&mut is_first) => {
+    poll_fn(|cx| {
+        if std::mem::take(&mut is_first) {
             cx.waker().wake_by_ref();
-            Poll::Pending
+            return Poll::Pending;
         }
-        Poll::Pending => Poll::Ready(None),
+        Poll::Ready(())
     })
     .await
 }
