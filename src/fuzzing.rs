@@ -1,5 +1,6 @@
 //! The fuzz targets. Each lives beside its parser, and the tests here keep them all working.
 
+use crate::net::balancer;
 use crate::{diameter, digest, gba, hss, soap, ss7, store, xml, zn_diameter};
 
 /// One parser, and what must hold for any input.
@@ -23,6 +24,7 @@ pub const TARGETS: &[Target] = &[
     Target { name: "ss7", seeds: ss7::fuzzing::seeds, run: ss7::fuzzing::run },
     Target { name: "record", seeds: store::fuzzing::seeds, run: store::fuzzing::run },
     Target { name: "subscribers", seeds: hss::file::fuzzing::seeds, run: hss::file::fuzzing::run },
+    Target { name: "balancer", seeds: balancer::fuzzing::seeds, run: balancer::fuzzing::run },
 ];
 
 fn diameter_seeds() -> Vec<Vec<u8>> {

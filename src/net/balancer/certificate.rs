@@ -73,7 +73,11 @@ impl HeaderForm {
         }
     }
 
-    fn chain(self, value: &str, headers: &HeaderMap) -> Option<Vec<CertificateDer<'static>>> {
+    pub(super) fn chain(
+        self,
+        value: &str,
+        headers: &HeaderMap,
+    ) -> Option<Vec<CertificateDer<'static>>> {
         match self {
             Self::Rfc9440 => {
                 let issuers = headers.get_all("client-cert-chain").iter();

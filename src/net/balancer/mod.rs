@@ -1,6 +1,8 @@
 //! What a load balancer says about its clients, believed only from listed addresses.
 
 mod certificate;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
