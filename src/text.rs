@@ -39,6 +39,33 @@ pub(crate) fn decode_as<'a>(
     })
 }
 
+/// Whether every byte passes. With no early exit, this compiles to vector instructions.
+pub(crate) fn all_bytes(text: impl AsRef<[u8]>, passes: impl Fn(u8) -> bool) -> bool {
+    text.as_ref().iter().fold(true, |all, &c| all & passes(c))
+}
+
+/// A set of bytes, for names, which are too short for vector instructions.
+pub(crate) struct ByteSet([bool; 256]);
+
+impl ByteSet {
+    /// The letters and digits of ASCII, and `others`.
+    pub(crate) const fn alphanumeric_and(others: &[u8]) -> Self {
+        let (mut set, mut at) = ([false; 256], 0);
+        while at < set.len() {
+            set[at] |= (at as u8).is_ascii_alphanumeric();
+            if at < others.len() {
+                set[others[at] as usize] = true;
+            }
+            at += 1;
+        }
+        Self(set)
+    }
+
+    pub(crate) fn contains(&self, byte: u8) -> bool {
+        self.0[usize::from(byte)]
+    }
+}
+
 /// A stranger's text made fit for a message: quoted, escaped and at most 80 characters long.
 pub(crate) fn excerpt(text: &str) -> String {
     match text.char_indices().nth(80) {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Store;
+use super::{Session, Store};
 use crate::gba::Btid;
 use crate::gba::kdf::Mode;
 use crate::time::Clock;
@@ -17,26 +17,22 @@ pub(crate) struct LocalBackend {
 #[async_trait::async_trait]
 impl Backend for LocalBackend {
     async fn bootstrapping_info(&self, request: &Request) -> Result<Answer, Error> {
-        let rand = Btid::parse(&request.btid).and_then(Btid::rand);
+        let rand = Btid::rand(&request.btid);
         let rand = rand.ok_or(Error::UnknownBtid("the B-TID is malformed".into()))?;
         let session = self.store.session(&rand).await;
-        let session = session
+        let Session { key, created, expires, mut uss } = session
             .map_err(|error| Error::Unavailable(error.to_string().into()))?
             .filter(|session| self.clock.now() < session.expires)
             .ok_or(Error::UnknownBtid("the B-TID is unknown or has expired".into()))?;
 
-        let key = &session.key;
+        uss.retain(|uss| uss.is_among(&request.gsids));
         Ok(Answer {
             uicc_key: request.gba_u_aware.then(|| key.uicc_key(&request.naf_id)).flatten(),
             impi: Some(key.impi.for_release()),
             gba_type: key.mode.gba_type(),
             gba_u: key.mode == Mode::GbaU,
-            uss: session.uss.select(&request.gsids),
-            ..Answer::new(
-                key.me_key(&request.naf_id),
-                session.created.into(),
-                session.expires.into(),
-            )
+            uss,
+            ..Answer::new(key.me_key(&request.naf_id), created.into(), expires.into())
         })
     }
 }

@@ -1,7 +1,5 @@
 //! What the BSF needs of a store.
 
-use std::sync::Arc;
-
 use super::{Challenge, ChallengeId};
 use crate::gba::kdf::MasterKey;
 use crate::gba::{Guss, Impi, Rand, Tmpi, UssList};
@@ -28,7 +26,7 @@ pub(crate) struct StoreError(pub(crate) String);
 /// but is not yet swept: the caller checks the time.
 #[async_trait::async_trait]
 pub(crate) trait Store: Send + Sync + 'static {
-    async fn session(&self, rand: &Rand) -> Result<Option<Arc<Session>>, StoreError>;
+    async fn session(&self, rand: &Rand) -> Result<Option<Session>, StoreError>;
 
     /// Adds a session, and drops the subscriber's oldest beyond the configured number.
     /// A `tmpi` replaces the subscriber's last, and outlives the session.

@@ -327,7 +327,7 @@ struct State {
     answer: Option<HssAnswer>,
     resyncs: Vec<Option<Resync>>,
     sent_timestamp: Option<Timestamp>,
-    sessions: HashMap<Rand, Arc<Session>>,
+    sessions: HashMap<Rand, Session>,
     sessions_fail: bool,
     tmpi: Option<(Tmpi, Impi)>,
     challenges: HashMap<ChallengeId, Challenge>,
@@ -335,7 +335,7 @@ struct State {
 }
 
 impl State {
-    fn sessions(&mut self) -> Result<&mut HashMap<Rand, Arc<Session>>, StoreError> {
+    fn sessions(&mut self) -> Result<&mut HashMap<Rand, Session>, StoreError> {
         if self.sessions_fail { Err(StoreError("away".into())) } else { Ok(&mut self.sessions) }
     }
 }
@@ -356,14 +356,14 @@ impl VectorSource for World {
 
 #[async_trait::async_trait]
 impl Store for World {
-    async fn session(&self, rand: &Rand) -> Result<Option<Arc<Session>>, StoreError> {
+    async fn session(&self, rand: &Rand) -> Result<Option<Session>, StoreError> {
         Ok(self.0.lock().sessions()?.get(rand).cloned())
     }
 
     async fn put_session(&self, session: Session, tmpi: Option<Tmpi>) -> Result<(), StoreError> {
         let mut state = self.0.lock();
         state.tmpi = tmpi.map(|tmpi| (tmpi, session.key.impi.clone()));
-        state.sessions()?.insert(session.key.rand, session.into());
+        state.sessions()?.insert(session.key.rand, session);
         Ok(())
     }
 

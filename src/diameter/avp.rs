@@ -66,6 +66,11 @@ impl<'a> Avp<'a> {
         self.code == definition.code && self.vendor == definition.vendor
     }
 
+    /// This AVP with its name, if it is of that definition.
+    pub(crate) fn matching(self, definition: Definition) -> Option<Self> {
+        self.is(definition).then(|| self.named(definition))
+    }
+
     pub(crate) fn octets(&self) -> &'a [u8] {
         self.data
     }
@@ -94,17 +99,26 @@ impl<'a> Avp<'a> {
         members.check().map(|()| members)
     }
 
+    /// Passes over an AVP that the application has no use for. One with the M bit is refused,
+    /// unless it is of the base protocol.
+    pub(crate) fn ignore(&self) -> Result<(), Rejection> {
+        match self.flags & MANDATORY_BIT == 0 || base::defines(self) {
+            true => Ok(()),
+            false => Err(self.rejected(ResultCode::AVP_UNSUPPORTED, "is not supported")),
+        }
+    }
+
     /// The error for a value that is not allowed. `cause` follows the AVP's name.
     pub(crate) fn invalid(&self, cause: impl fmt::Display) -> Rejection {
         self.rejected(ResultCode::INVALID_AVP_VALUE, cause)
     }
 
-    fn rejected(&self, result: ResultCode, cause: impl fmt::Display) -> Rejection {
-        Rejection::new(result, format!("{self} {cause}")).with_failed_avp(self)
-    }
-
     fn named(self, definition: Definition) -> Self {
         Self { name: Some(definition.name), ..self }
+    }
+
+    fn rejected(&self, result: ResultCode, cause: impl fmt::Display) -> Rejection {
+        Rejection::new(result, format!("{self} {cause}")).with_failed_avp(self)
     }
 }
 
@@ -134,7 +148,7 @@ impl<'a> Avps<'a> {
     }
 
     pub(crate) fn all(self, definition: Definition) -> impl Iterator<Item = Avp<'a>> {
-        self.iter().filter(move |avp| avp.is(definition)).map(move |avp| avp.named(definition))
+        self.iter().filter_map(move |avp| avp.matching(definition))
     }
 
     pub(crate) fn find(self, definition: Definition) -> Option<Avp<'a>> {
@@ -150,24 +164,28 @@ impl<'a> Avps<'a> {
         self,
         wanted: &[Definition; N],
     ) -> Result<[Option<Avp<'a>>; N], Rejection> {
+        self.sort(wanted, |_| Ok(()))
+    }
+
+    /// As [`Self::pick`], and hands every other AVP to `other`.
+    #[inline]
+    pub(crate) fn sort<const N: usize>(
+        self,
+        wanted: &[Definition; N],
+        mut other: impl FnMut(Avp<'a>) -> Result<(), Rejection>,
+    ) -> Result<[Option<Avp<'a>>; N], Rejection> {
         let mut found = [None; N];
         for avp in self.iter() {
-            let Some(index) = wanted.iter().position(|&wanted| avp.is(wanted)) else { continue };
+            let Some(index) = wanted.iter().position(|&wanted| avp.is(wanted)) else {
+                other(avp)?;
+                continue;
+            };
             let avp = avp.named(wanted[index]);
             if found[index].replace(avp).is_some() {
                 return Err(avp.rejected(ResultCode::AVP_OCCURS_TOO_MANY_TIMES, "is repeated"));
             }
         }
         Ok(found)
-    }
-
-    /// Refuses an AVP with the M bit that is neither in `known` nor of the base protocol.
-    pub(crate) fn understood(self, known: &[Definition]) -> Result<(), Rejection> {
-        let is_known = |avp: &Avp<'_>| base::defines(avp) || known.iter().any(|&it| avp.is(it));
-        match self.iter().find(|avp| avp.flags & MANDATORY_BIT != 0 && !is_known(avp)) {
-            Some(avp) => Err(avp.rejected(ResultCode::AVP_UNSUPPORTED, "is not supported")),
-            None => Ok(()),
-        }
     }
 
     /// Checks that the lengths add up.
@@ -251,11 +269,11 @@ mod tests {
     #[test]
     fn only_an_unknown_avp_with_the_m_bit_is_refused() {
         let route_record_and_optional = bytes("0000011a 40000009 61000000 00001234 00000008");
-        Avps::new(&route_record_and_optional).understood(&[]).unwrap();
+        let ignore_all = |bytes| Avps::new(bytes).iter().try_for_each(|avp| avp.ignore());
+        ignore_all(&route_record_and_optional).unwrap();
 
         let mandatory = bytes("00000194 c000000c 000028af");
-        Avps::new(&mandatory).understood(&[NUMBER]).unwrap();
-        let rejection = Avps::new(&mandatory).understood(&[]).unwrap_err();
+        let rejection = ignore_all(&mandatory).unwrap_err();
         assert_eq!(rejection.result, ResultCode::AVP_UNSUPPORTED);
         assert_eq!(rejection.failed_avp, mandatory);
     }

@@ -29,7 +29,7 @@ impl Capabilities {
     /// Reads a CER.
     pub(super) fn of_request(request: &Message, local: &Local) -> Result<Self, Rejection> {
         request.check()?;
-        request.avps().understood(&[])?;
+        request.avps().iter().try_for_each(|avp| avp.ignore())?;
         Self::read(request.avps(), local)
     }
 

@@ -13,6 +13,7 @@ impl<'a> Writer<'a> {
     }
 
     /// An OctetString, or any of the text types.
+    #[inline]
     pub(crate) fn octets(&mut self, definition: Definition, data: impl AsRef<[u8]>) {
         self.copy(&definition.with(data.as_ref()));
     }
@@ -29,7 +30,11 @@ impl<'a> Writer<'a> {
     }
 
     pub(crate) fn group(&mut self, definition: Definition, members: impl FnOnce(&mut Writer<'_>)) {
-        self.avp(&definition.with(&[]), |buffer| members(&mut Writer(buffer)));
+        let start = self.0.len();
+        self.copy(&definition.with(&[]));
+        members(self);
+        let length = (self.0.len() - start) as u32;
+        self.0[start + 5..start + 8].copy_from_slice(&length.to_be_bytes()[1..]);
     }
 
     pub(super) fn address(&mut self, definition: Definition, address: IpAddr) {
@@ -40,27 +45,24 @@ impl<'a> Writer<'a> {
         self.octets(definition, data);
     }
 
+    #[inline]
     pub(super) fn copy(&mut self, avp: &Avp<'_>) {
-        self.avp(avp, |buffer| buffer.extend_from_slice(avp.octets()));
+        let (data, has_vendor) = (avp.octets(), avp.flags & VENDOR_BIT != 0);
+        let length = if has_vendor { 12 } else { 8 } + data.len();
+        let end = self.0.len() + length.next_multiple_of(4);
+        let words = [avp.code, u32::from(avp.flags) << 24 | length as u32];
+        self.0.extend_from_slice(words.map(u32::to_be_bytes).as_flattened());
+        if has_vendor {
+            self.0.extend_from_slice(&avp.vendor.to_be_bytes());
+        }
+        self.0.extend_from_slice(data);
+        self.0.extend_from_slice(&[0; 3]);
+        self.0.truncate(end);
     }
 
     /// AVPs that were written earlier.
     pub(super) fn encoded(&mut self, avps: &[u8]) {
         self.0.extend_from_slice(avps);
-    }
-
-    fn avp(&mut self, header: &Avp<'_>, data: impl FnOnce(&mut Vec<u8>)) {
-        let start = self.0.len();
-        self.0.extend_from_slice(&header.code.to_be_bytes());
-        self.0.extend_from_slice(&[header.flags, 0, 0, 0]);
-        if header.flags & VENDOR_BIT != 0 {
-            self.0.extend_from_slice(&header.vendor.to_be_bytes());
-        }
-        data(self.0);
-        let length = self.0.len() - start;
-        self.0[start + 5..start + 8].copy_from_slice(&(length as u32).to_be_bytes()[1..]);
-        self.0.extend_from_slice(&[0; 3]);
-        self.0.truncate(start + length.next_multiple_of(4));
     }
 }
 

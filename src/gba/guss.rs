@@ -89,7 +89,7 @@ mod tests {
             ("urn:3gpp:gba:GBAGUSSSchema-R6:2007-05", "urn:3gpp:gba:GBAGUSSSchema-R6:2007-05"),
             ("urn:later", "urn:later"),
         ] {
-            let guss = guss(given);
+            let mut guss = guss(given);
             assert!(guss.gba_u);
             assert_eq!(guss.lifetime, Some(Duration::from_secs(600)));
             assert_eq!(guss.timestamp, Some(Timestamp::from_unix(1_893_456_000)));
@@ -99,7 +99,8 @@ mod tests {
                  UICC-based-key</keyChoice></Extension></uss><note xmlns=\"urn:x\">first</note></ussList>",
                 xml::DECLARATION
             );
-            assert_eq!(guss.uss.select(&["1".into(), "9".into()]).to_xml(), expected);
+            guss.uss.retain(|uss| uss.is_among(&["1".into(), "9".into()]));
+            assert_eq!(guss.uss.to_xml(), expected);
         }
     }
 

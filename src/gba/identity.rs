@@ -8,6 +8,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use unicode_normalization::UnicodeNormalization;
 
 use crate::net::names::is_domain;
+use crate::text::all_bytes;
 
 /// The challenge of a bootstrap, which also names its session.
 pub(crate) type Rand = [u8; 16];
@@ -21,10 +22,11 @@ impl Impi {
     const MAX_BYTES: usize = 253;
 
     pub(crate) fn parse(text: &str) -> Option<Self> {
+        let is_plain = all_bytes(text, |c| c.is_ascii_graphic());
         // TS 33.220 B.2.1.2
-        let text: Cow<'_, str> = if text.is_ascii() { text.into() } else { text.nfkc().collect() };
+        let text: Cow<'_, str> = if is_plain { text.into() } else { text.nfkc().collect() };
         let is_valid = (1..=Self::MAX_BYTES).contains(&text.len())
-            && !text.contains(|c: char| c.is_control() || c.is_whitespace());
+            && (is_plain || !text.contains(|c: char| c.is_control() || c.is_whitespace()));
         is_valid.then(|| Self(text.into()))
     }
 
@@ -39,13 +41,16 @@ impl Impi {
         &self.0
     }
 
+    pub(crate) fn into_text(self) -> Arc<str> {
+        self.0
+    }
+
     /// With the domain in lower case, or a handset could show NAFs a new identity for each spelling.
     pub(crate) fn for_release(&self) -> Arc<str> {
-        match self.0.rsplit_once('@') {
-            Some((user, domain)) if domain.bytes().any(|c| c.is_ascii_uppercase()) => {
-                format!("{user}@{}", domain.to_ascii_lowercase()).into()
-            }
-            _ => self.0.clone(),
+        let has_capitals = !all_bytes(self.as_str(), |c| !c.is_ascii_uppercase());
+        match has_capitals.then(|| self.0.rsplit_once('@')).flatten() {
+            Some((user, domain)) => format!("{user}@{}", domain.to_ascii_lowercase()).into(),
+            None => self.0.clone(),
         }
     }
 
@@ -96,10 +101,9 @@ impl fmt::Display for Tmpi {
     }
 }
 
-/// A bootstrapping transaction identifier, in its two parts.
+/// A bootstrapping transaction identifier.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Btid<'a> {
-    local: &'a str,
     pub(crate) domain: &'a str,
 }
 
@@ -108,9 +112,9 @@ impl<'a> Btid<'a> {
 
     /// Leaves the part before the `@` alone: a remote BSF may have its own form for that.
     pub(crate) fn parse(text: &'a str) -> Option<Self> {
-        let (local, domain) = text.rsplit_once('@').filter(|_| text.len() <= Self::MAX_BYTES)?;
-        let is_valid = !local.is_empty() && local.bytes().all(|c| c.is_ascii_graphic());
-        (is_valid && is_domain(domain)).then_some(Self { local, domain })
+        let (local, domain) = Self::split(text).filter(|_| text.len() <= Self::MAX_BYTES)?;
+        let is_valid = !local.is_empty() && all_bytes(local, |c| c.is_ascii_graphic());
+        (is_valid && is_domain(domain)).then_some(Self { domain })
     }
 
     /// TS 33.220 4.5.2 step 7.
@@ -118,8 +122,14 @@ impl<'a> Btid<'a> {
         format!("{}@{domain}", BASE64_STANDARD.encode(rand))
     }
 
-    pub(crate) fn rand(self) -> Option<Rand> {
-        decode_exactly(self.local)
+    /// The RAND in one of our own B-TIDs. The domain is not looked at.
+    pub(crate) fn rand(text: &str) -> Option<Rand> {
+        decode_exactly(Btid::split(text)?.0)
+    }
+
+    fn split(text: &str) -> Option<(&str, &str)> {
+        let at = memchr::memrchr(b'@', text.as_bytes())?;
+        Some((text.get(..at)?, text.get(at + 1..)?))
     }
 }
 
@@ -214,7 +224,7 @@ mod tests {
 
     #[test]
     fn a_btid_has_one_spelling_of_its_rand() {
-        let rand = |text| Btid::parse(text).and_then(Btid::rand);
+        let rand = Btid::rand;
         assert_eq!(rand("AQEBAQEBAQEBAQEBAQEBAQ==@bsf.example"), Some([1; 16]));
         for text in ["AQEBAQEBAQEBAQEBAQEBAR==@a", "AQEBAQEBAQEBAQEBAQEBAQ@a", "AQ==@a", "@a", "a@"]
         {

@@ -2,7 +2,6 @@
 
 use std::borrow::Cow;
 use std::fmt;
-use std::sync::Arc;
 
 use crate::text::excerpt;
 use crate::xml::{self, Copier, Document, Element, XmlError};
@@ -82,12 +81,6 @@ impl UssList {
         self.entries.is_empty()
     }
 
-    /// The settings of these services, for every NAF group.
-    pub(crate) fn select(&self, gsids: &[String]) -> Self {
-        let entries = self.entries.iter().filter(|uss| uss.is_among(gsids)).cloned().collect();
-        Self { namespace: self.namespace.clone(), entries }
-    }
-
     pub(crate) fn retain(&mut self, keep: impl FnMut(&Uss) -> bool) {
         self.entries.retain(keep);
     }
@@ -105,7 +98,7 @@ impl UssList {
         let to = if from.is_empty() { RELEASE_7 } else { from };
         let too_large = || InvalidSettings(format!("the settings exceed {MAX_BYTES} bytes"));
         let mut room = MAX_BYTES.checked_sub(to.len()).ok_or_else(too_large)?;
-        let mut entries = Vec::new();
+        let (mut entries, mut text) = (Vec::with_capacity(1), String::with_capacity(512));
         let mut children = list.children().peekable();
         while let Some(uss) = children.next() {
             if !uss.is(from, "uss") {
@@ -113,7 +106,7 @@ impl UssList {
                 continue;
             }
             let copier = Copier { from, to, omit: "nafGroup", limit: room };
-            let mut text = String::new();
+            text.clear();
             copier.copy(uss, &mut text).ok_or_else(too_large)?;
             // The schema makes the extensions after a `uss` part of its sequence.
             while let Some(extension) = children.next_if(|next| !next.is(from, "uss")) {
@@ -131,8 +124,8 @@ impl UssList {
 /// The settings of one subscriber for one service.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Uss {
-    /// The GSID, the NAF group and the XML, in one allocation because every session has some.
-    text: Arc<str>,
+    /// The GSID, the NAF group and the XML, in one allocation because every request makes some.
+    text: Box<str>,
     group_start: u32,
     xml_start: u32,
 }
@@ -172,15 +165,20 @@ impl Uss {
         let wrapped = format!("<ussList>{}</ussList>", self.xml());
         let document = Document::parse(&wrapped).ok();
         let uss = document.as_ref().and_then(|document| document.root().children().next());
+        let (mut identities, mut flags) = (Vec::new(), Vec::new());
+        let read = |uss| read_details(uss, |it| identities.push(it.into()), |it| flags.push(it));
         // This passed the same checks when the list was read.
-        uss.and_then(|uss| details(uss).ok()).unwrap_or_default()
+        let key_choice = uss.map(read).and_then(Result::ok).flatten();
+        UssDetails { identities, flags, key_choice }
     }
 
     /// `xml` must have come from [`Uss::xml`].
     pub(crate) fn from_parts(gsid: &str, group: Option<&str>, xml: &str) -> Self {
         let group = group.unwrap_or_default();
+        let mut text = String::with_capacity(gsid.len() + group.len() + xml.len());
+        text.extend([gsid, group, xml]);
         Self {
-            text: [gsid, group, xml].concat().into(),
+            text: text.into(),
             group_start: gsid.len() as u32,
             xml_start: (gsid.len() + group.len()) as u32,
         }
@@ -241,10 +239,10 @@ pub(super) fn fields<'d, const N: usize>(
 }
 
 /// Reads an optional element, which counts as absent when empty.
-pub(super) fn value<T>(
-    element: Option<Element<'_>>,
+pub(super) fn value<'d, T>(
+    element: Option<Element<'d>>,
     expected: &str,
-    parse: impl FnOnce(&str) -> Option<T>,
+    parse: impl FnOnce(&'d str) -> Option<T>,
 ) -> Result<Option<T>, InvalidSettings> {
     let Some(element) = element.filter(|element| element.text() != Some("")) else {
         return Ok(None);
@@ -281,40 +279,40 @@ fn selectors(uss: Element<'_>) -> Result<(&str, Option<&str>), InvalidSettings> 
             excerpt(name)
         )));
     }
-    details(uss)?;
+    read_details(uss, |_| {}, |_| {})?;
     let gsid = uss.attribute("", "id").map(str::trim).filter(|id| !id.is_empty());
     let gsid = gsid.ok_or_else(|| InvalidSettings("a uss has no id".into()))?;
     Ok((gsid, uss.attribute("", "nafGroup").map(str::trim)))
 }
 
-fn details(uss: Element<'_>) -> Result<UssDetails, InvalidSettings> {
+/// Hands over each identity and flag of a `uss` element, and returns its key choice.
+fn read_details(
+    uss: Element<'_>,
+    mut on_identity: impl FnMut(&str),
+    mut on_flag: impl FnMut(i32),
+) -> Result<Option<KeyChoice>, InvalidSettings> {
     let namespace = uss.namespace();
     let [uids, flags, extension] = fields(uss, ["uids", "flags", "Extension"])?;
-    let mut details = UssDetails::default();
     for uid in uids.iter().flat_map(|uids| uids.children()) {
-        match uid.is(namespace, "uid") {
-            true => {
-                details.identities.extend(value(Some(uid), "text", |text| Some(text.to_owned()))?)
-            }
-            false => check_extension(uid, namespace)?,
+        if !uid.is(namespace, "uid") {
+            check_extension(uid, namespace)?;
+        } else if let Some(identity) = value(Some(uid), "text", Some)? {
+            on_identity(identity);
         }
     }
     for flag in flags.iter().flat_map(|flags| flags.children()) {
-        match flag.is(namespace, "flag") {
-            true => details
-                .flags
-                .extend(value(Some(flag), "a number", |text| text.parse::<i32>().ok())?),
-            false => check_extension(flag, namespace)?,
+        if !flag.is(namespace, "flag") {
+            check_extension(flag, namespace)?;
+        } else if let Some(number) = value(Some(flag), "a number", |text| text.parse().ok())? {
+            on_flag(number);
         }
     }
     let choice = extension.and_then(|extension| extension.child(namespace, "keyChoice"));
     let expected = "ME-based-key, UICC-based-key or ME-UICC-based-keys";
-    details.key_choice =
-        value(choice, expected, |text| match text.to_ascii_lowercase().as_str() {
-            "me-based-key" => Some(KeyChoice::Me),
-            "uicc-based-key" => Some(KeyChoice::Uicc),
-            "me-uicc-based-keys" => Some(KeyChoice::Either),
-            _ => None,
-        })?;
-    Ok(details)
+    value(choice, expected, |text| match text.to_ascii_lowercase().as_str() {
+        "me-based-key" => Some(KeyChoice::Me),
+        "uicc-based-key" => Some(KeyChoice::Uicc),
+        "me-uicc-based-keys" => Some(KeyChoice::Either),
+        _ => None,
+    })
 }

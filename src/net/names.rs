@@ -3,13 +3,17 @@
 use std::fmt;
 use std::str::FromStr;
 
+use crate::text::ByteSet;
+
 /// Whether `name` is a host name: labels of 1 to 63 letters, digits, `-` or `_`, 253 bytes in all.
 pub(crate) fn is_domain(name: &str) -> bool {
-    let is_label = |label: &[u8]| {
-        (1..=63).contains(&label.len())
-            && label.iter().all(|&c| c.is_ascii_alphanumeric() || c == b'-' || c == b'_')
-    };
-    name.len() <= 253 && name.as_bytes().split(|&c| c == b'.').all(is_label)
+    static LABEL: ByteSet = ByteSet::alphanumeric_and(b"-_");
+    let last_label = name.bytes().try_fold(0, |length, c| match length {
+        ..63 if LABEL.contains(c) => Some(length + 1),
+        1.. if c == b'.' => Some(0),
+        _ => None,
+    });
+    name.len() <= 253 && last_label.is_some_and(|length: u32| length > 0)
 }
 
 /// Whether a certificate's dNSName covers `name`. A wildcard stands for one label (RFC 9525 6.3).
@@ -32,7 +36,7 @@ pub(crate) enum Pattern {
 impl Pattern {
     pub(crate) fn matches(&self, name: &str) -> bool {
         match self {
-            Self::Exact(exact) => exact.eq_ignore_ascii_case(name),
+            Self::Exact(exact) => exact == name || exact.eq_ignore_ascii_case(name),
             Self::Below(suffix) => name
                 .len()
                 .checked_sub(suffix.len())
@@ -88,6 +92,18 @@ mod tests {
         }
         for name in ["example.net", ".example.net", "badexample.net", "a.example.net.evil", "é"] {
             assert!(!pattern.matches(name), "{name}");
+        }
+    }
+
+    #[test]
+    fn a_label_has_1_to_63_bytes_and_a_name_at_most_253() {
+        let label = "a".repeat(63);
+        let longest = format!("{label}.{label}.{label}.{}", &label[..61]);
+        for name in ["a", "A-1._b", &longest] {
+            assert!(is_domain(name), "{name}");
+        }
+        for name in ["", ".", ".a", "a.", "a..b", "é", "a/b", &(label + "a"), &(longest + "a")] {
+            assert!(!is_domain(name), "{name}");
         }
     }
 

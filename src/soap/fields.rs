@@ -6,7 +6,7 @@ use std::fmt::Display;
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::SERVICE;
-use crate::text::excerpt;
+use crate::text::{all_bytes, excerpt};
 use crate::xml::{self, Element};
 use crate::zn::Error;
 
@@ -39,7 +39,7 @@ impl<'d> Field<'d> {
 
     pub(super) fn base64(self) -> Result<Vec<u8>, Error> {
         let mut text = Cow::Borrowed(self.text()?);
-        if text.bytes().any(|c| c <= b' ') {
+        if !all_bytes(&*text, |c| c > b' ') {
             text = text.replace(xml::is_space, "").into();
         }
         BASE64_STANDARD.decode(&*text).map_err(|_| self.invalid("not base64"))

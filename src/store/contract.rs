@@ -92,7 +92,7 @@ pub(super) async fn save_one_of_each(store: &dyn Store) -> u64 {
 }
 
 pub(super) async fn find_one_of_each(store: &dyn Store, sequence: u64) {
-    assert_eq!(*store.session(&rand(42)).await.unwrap().unwrap(), session(KEPT, 42));
+    assert_eq!(store.session(&rand(42)).await.unwrap().unwrap(), session(KEPT, 42));
     assert_eq!(store.impi_of(&Tmpi([42; 24])).await.unwrap(), Some(impi(KEPT)));
     assert_eq!(store.guss(&impi(KEPT)).await.unwrap(), Some(guss()));
     assert_eq!(store.next_sequence(&impi(KEPT), 0).await.unwrap(), sequence + 1);
@@ -164,7 +164,7 @@ async fn a_repeated_rand_harms_nobody(a: &dyn Store, b: &dyn Store) {
     let error = b.put_session(session("second@example.net", 21), None).await.unwrap_err();
     assert!(error.0.contains("another subscriber"), "{error}");
     assert_eq!(b.revoke(&impi("second@example.net")).await.unwrap(), 0);
-    assert_eq!(*b.session(&rand(21)).await.unwrap().unwrap(), again);
+    assert_eq!(b.session(&rand(21)).await.unwrap().unwrap(), again);
     assert_eq!(b.impi_of(&tmpi).await.unwrap(), Some(again.key.impi.clone()));
     assert_eq!(b.revoke(&again.key.impi).await.unwrap(), 2);
 
@@ -231,7 +231,7 @@ async fn things_expire(a: &dyn Store, b: &dyn Store, clock: &Clock) {
     let late = Session { expires: clock.now().plus(HOUR), ..session("late@example.net", 30) };
     b.put_session(late.clone(), None).await.unwrap();
     assert_eq!(a.revoke(&early).await.unwrap(), 0);
-    assert_eq!(*a.session(&rand(30)).await.unwrap().unwrap(), late);
+    assert_eq!(a.session(&rand(30)).await.unwrap().unwrap(), late);
 
     assert!(b.guss(&impi("idle@example.net")).await.unwrap().is_some());
     clock.advance(GUSS_LIFETIME.as_secs() as i64);

@@ -3,13 +3,13 @@
 use std::borrow::Cow;
 
 use quick_xml::escape::resolve_xml_entity;
-use quick_xml::events::attributes::Attributes;
+use quick_xml::events::attributes::{self, Attributes};
 use quick_xml::events::{BytesRef, Event};
 use quick_xml::{Reader, XmlVersion};
 
 use super::tree::{Attribute, Binding, Document, Name, Node, Tag};
-use super::{XmlError, is_char, is_space};
-use crate::text::excerpt;
+use super::{DECLARATION, XmlError, is_char, is_space};
+use crate::text::{ByteSet, all_bytes, excerpt};
 
 const MAX_BYTES: usize = 256 * 1024;
 const MAX_DEPTH: usize = 32;
@@ -81,7 +81,10 @@ impl<'a> Parser<'a> {
                 }
                 Event::End(_) => self.end(),
                 Event::Text(text) if self.open.is_empty() && text.chars().all(is_space) => {}
-                Event::Text(text) if text.contains(']') && text.contains("]]>") => {
+                Event::Text(text) if all_bytes(&*text, |c| (c != b']') & (c != b'\r')) => {
+                    self.push_text(text.into_inner())?;
+                }
+                Event::Text(text) if text.contains("]]>") => {
                     return Err("\"]]>\" in text".into());
                 }
                 Event::Text(text) => self.push_text(text.xml10_content())?,
@@ -91,6 +94,7 @@ impl<'a> Parser<'a> {
                 Event::PI(pi)
                     if is_name(pi.target()) && !pi.target().eq_ignore_ascii_case("xml") => {}
                 Event::PI(_) => return Err("a processing instruction with a bad name".into()),
+                Event::Decl(_) if self.position == 0 && self.text.starts_with(DECLARATION) => {}
                 Event::Decl(declaration) if self.position == 0 => check_declaration(&declaration)?,
                 Event::Decl(_) => return Err("the XML declaration is not at the very start".into()),
                 Event::DocType(_) => return Err("a DOCTYPE is not allowed".into()),
@@ -106,10 +110,10 @@ impl<'a> Parser<'a> {
         if self.text.starts_with('\u{feff}') {
             return Err("text outside the root element".into());
         }
-        // No early exit, so that this compiles to vector instructions. U+FFFE and U+FFFF start with EF.
+        // U+FFFE and U+FFFF start with EF.
         let suspect =
             |c: u8| ((c < 0x20) & (c != b'\t') & (c != b'\n') & (c != b'\r')) | (c == 0xef);
-        if self.text.bytes().fold(false, |found, c| found | suspect(c))
+        if !all_bytes(self.text, |c| !suspect(c))
             && let Some((position, c)) = self.text.char_indices().find(|&(_, c)| !is_char(c))
         {
             self.position = position;
@@ -162,11 +166,7 @@ impl<'a> Parser<'a> {
             let name = attribute.key.0;
             let offset = name.as_ptr().addr().saturating_sub(tag.as_ptr().addr());
             let is_set_off = tag.get(..offset).is_some_and(|before| before.ends_with(is_space));
-            let value = attribute
-                .normalized_value(XmlVersion::Implicit1_0)
-                .ok()
-                .filter(|value| matches!(value, Cow::Borrowed(_)) || value.chars().all(is_char));
-            let Some(value) = value.filter(|_| is_set_off && !attribute.value.contains('<')) else {
+            let Some(value) = normalize(attribute).filter(|_| is_set_off) else {
                 return Err(format!("the attribute {} is malformed", excerpt(name)).into());
             };
             match name.strip_prefix("xmlns:") {
@@ -245,6 +245,15 @@ impl<'a> Parser<'a> {
     }
 }
 
+/// An attribute's value as XML 1.0 3.3.3 has it, unless it is malformed.
+fn normalize(attribute: attributes::Attribute<'_>) -> Option<Cow<'_, str>> {
+    if all_bytes(&*attribute.value, |c| (c >= b' ') & (c != b'<') & (c != b'&')) {
+        return Some(attribute.value);
+    }
+    let value = attribute.normalized_value(XmlVersion::Implicit1_0).ok()?;
+    (!attribute.value.contains('<') && value.chars().all(is_char)).then_some(value)
+}
+
 fn resolve(reference: &BytesRef<'_>) -> Result<Cow<'static, str>, Cause> {
     let text = match reference.resolve_char_ref() {
         Ok(Some(c)) => is_char(c).then(|| c.to_string().into()),
@@ -271,6 +280,10 @@ fn check_declaration(declaration: &str) -> Result<(), Cause> {
 
 /// The `NCName` production.
 fn is_name(name: &str) -> bool {
+    static ASCII: ByteSet = ByteSet::alphanumeric_and(b"_-.");
+    if name.bytes().all(|c| ASCII.contains(c)) {
+        return name.bytes().next().is_some_and(|c| c.is_ascii_alphabetic() || c == b'_');
+    }
     let is_start = |c: char| {
         c.is_ascii_alphabetic()
             || matches!(c, '_' | '\u{c0}'..='\u{d6}' | '\u{d8}'..='\u{f6}' | '\u{f8}'..='\u{2ff}'
@@ -295,6 +308,13 @@ mod tests {
         let document =
             Document::parse("<a> x &amp;<!-- c --> <![CDATA[<y>]]>&#13;&#x41;\r\nz </a>");
         assert_eq!(document.unwrap().root().text(), Some("x & <y>\rA\nz"));
+    }
+
+    #[test]
+    fn white_space_in_an_attribute_becomes_a_blank_unless_it_is_a_reference() {
+        let document = Document::parse("<é b='1\t2\r\n3' c='&#9;'/>").unwrap();
+        let values = ["b", "c"].map(|name| document.root().attribute("", name));
+        assert_eq!(values, [Some("1 2 3"), Some("\t")]);
     }
 
     #[test]

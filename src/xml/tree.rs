@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use super::{SCHEMA_INSTANCE, is_space, parse_boolean};
+use super::{SCHEMA_INSTANCE, parse_boolean};
 
 #[derive(Debug)]
 pub(crate) struct Document<'a> {
@@ -139,7 +139,7 @@ impl<'d> Element<'d> {
     pub(crate) fn text(self) -> Option<&'d str> {
         match &self.document.nodes[self.index + 1..self.tag.end] {
             [] => Some(""),
-            [Node::Text(text)] => Some(text.trim_matches(is_space)),
+            [Node::Text(text)] => Some(text.trim_ascii()),
             _ => None,
         }
     }

@@ -3,12 +3,13 @@
 use super::parse::{NO_NAMESPACE, XML_PREFIX};
 use super::tree::{Content, Element};
 use super::{SCHEMA_INSTANCE, is_char, is_space};
+use crate::text::all_bytes;
 
 /// Appends `text`, escaped for content or for an attribute in double quotes. What XML cannot
 /// carry becomes U+FFFD.
 pub(crate) fn push_text(out: &mut String, text: &str) {
     let is_plain = |c: u8| (b' '..=b'~').contains(&c) & !matches!(c, b'<' | b'>' | b'&' | b'"');
-    if text.bytes().fold(true, |plain, c| plain & is_plain(c)) {
+    if all_bytes(text, is_plain) {
         return out.push_str(text);
     }
     for c in text.chars() {

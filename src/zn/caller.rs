@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::text::excerpt;
+use crate::text::{all_bytes, excerpt};
 
 pub(crate) struct Context<'a> {
     /// Names the way in, for logs and metrics.
@@ -84,7 +84,7 @@ impl<'a> RequestId<'a> {
     pub(crate) fn new(given: Option<&'a [u8]>) -> Self {
         static NEXT: LazyLock<AtomicU64> = LazyLock::new(|| AtomicU64::new(fastrand::u64(..)));
         let is_fit = |id: &&[u8]| {
-            (1..=Self::MAX_BYTES).contains(&id.len()) && id.iter().all(u8::is_ascii_graphic)
+            (1..=Self::MAX_BYTES).contains(&id.len()) && all_bytes(id, |c| c.is_ascii_graphic())
         };
         match given.filter(is_fit).and_then(|id| str::from_utf8(id).ok()) {
             Some(id) => Self::Given(id),

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use dashmap::DashMap;
+use foldhash::fast::RandomState;
 use prometheus_client::encoding::EncodeLabelSet;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -51,6 +53,8 @@ pub(super) struct Observer {
     audit: bool,
     requests: Family<Outcome, Counter>,
     durations: Family<Path, Histogram>,
+    /// The series of both families, found with one quick look-up instead of two slow ones.
+    series: DashMap<Outcome, (Counter, Histogram), RandomState>,
     refusals: LogBudget,
     failures: LogBudget,
 }
@@ -61,6 +65,7 @@ impl Observer {
             audit,
             requests: Family::default(),
             durations: Family::new_with_constructor(|| Histogram::new(BUCKETS)),
+            series: DashMap::default(),
             refusals: LogBudget::new(),
             failures: LogBudget::new(),
         };
@@ -125,10 +130,19 @@ impl Observer {
             );
         }
 
-        self.durations
-            .get_or_create(&Path { edge, backend })
-            .observe(started.elapsed().as_secs_f64());
-        self.requests.get_or_create(&Outcome { edge, naf, backend, result: code }).inc();
+        self.count(&Outcome { edge, naf, backend, result: code }, started);
+    }
+
+    fn count(&self, outcome: &Outcome, started: Instant) {
+        let series = self.series.get(outcome).unwrap_or_else(|| {
+            let path = Path { edge: outcome.edge, backend: outcome.backend };
+            let requests = self.requests.get_or_create_owned(outcome);
+            let series = (requests, self.durations.get_or_create_owned(&path));
+            self.series.entry(outcome.clone()).or_insert(series).downgrade()
+        });
+        let (requests, durations) = &*series;
+        requests.inc();
+        durations.observe(started.elapsed().as_secs_f64());
     }
 }
 

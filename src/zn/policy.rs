@@ -38,7 +38,7 @@ pub(crate) struct Naf {
 #[derive(Default)]
 pub(crate) struct Directory {
     entries: Vec<Arc<Entry>>,
-    by_identity: HashMap<String, usize>,
+    by_identity: HashMap<String, usize, foldhash::fast::RandomState>,
 }
 
 pub(super) struct Entry {
@@ -66,11 +66,18 @@ impl Directory {
         directory
     }
 
-    /// The caller's entry. Of several, the first that allows `fqdn`, or else the first.
-    pub(super) fn identify(&self, caller: Caller<'_>, fqdn: Option<&str>) -> Option<&Arc<Entry>> {
-        let rank = |&index: &usize| {
-            (!fqdn.is_some_and(|fqdn| self.entries[index].naf.allows_fqdn(caller, fqdn)), index)
+    /// The caller's entry. Of several, the first that allows `naf_id`, or else the first.
+    pub(super) fn identify(
+        &self,
+        caller: Caller<'_>,
+        naf_id: Option<&NafId>,
+    ) -> Option<&Arc<Entry>> {
+        let rank = |index: usize| {
+            let naf = &self.entries[index].naf;
+            (!naf_id.is_some_and(|id| naf.allows_fqdn(caller, id.fqdn())), index)
         };
+        // Unlike `min_by_key`, this ranks nothing when there is only one.
+        let by_rank = |&one: &usize, &other: &usize| rank(one).cmp(&rank(other));
         let is_proven = |&index: &usize| self.entries[index].naf.is_proven_by(caller);
         let index = match caller {
             Caller::Certificate { names, host } => {
@@ -78,9 +85,9 @@ impl Directory {
                 let vouched = vouched.map(|host| host.name.to_ascii_lowercase());
                 let named =
                     names.iter().chain(&vouched).filter_map(|name| self.by_identity.get(name));
-                named.copied().filter(is_proven).min_by_key(rank)
+                named.copied().filter(is_proven).min_by(by_rank)
             }
-            _ => (0..self.entries.len()).filter(is_proven).min_by_key(rank),
+            _ => (0..self.entries.len()).filter(is_proven).min_by(by_rank),
         };
         self.entries.get(index?)
     }

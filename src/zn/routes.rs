@@ -30,7 +30,8 @@ impl Route {
         let Ok(_permit) = self.in_flight.try_acquire() else {
             return Err(Error::Busy("too many requests are waiting for this BSF".into()));
         };
-        self.backend.bootstrapping_info(request).await
+        // Not through the `Backend` of `Arc`, which would box the future again.
+        self.backend.as_ref().bootstrapping_info(request).await
     }
 }
 

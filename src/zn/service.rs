@@ -10,6 +10,7 @@ use super::observe::{Observer, Record};
 use super::policy::Entry;
 use super::routes::Routes;
 use super::{Answer, Caller, Context, Directory, Error, Request, Route};
+use crate::gba::NafId;
 
 /// Ends a loop through a cluster, in which a request need never meet the same node twice.
 const MAX_HOPS: usize = 10;
@@ -99,7 +100,7 @@ impl Zn {
         request: &mut Request,
         record: &mut Record<'_>,
     ) -> Result<Answer, Error> {
-        let entry = self.identify(caller, Some(request.naf_id.fqdn()))?;
+        let entry = self.identify(caller, Some(&request.naf_id))?;
         record.naf = Some(entry.naf.name.clone());
         let authorized = entry.authorize(caller, request)?;
 
@@ -114,8 +115,8 @@ impl Zn {
         authorized.release(request, answer)
     }
 
-    fn identify(&self, caller: Caller<'_>, fqdn: Option<&str>) -> Result<Arc<Entry>, Error> {
-        let entry = self.directory.load().identify(caller, fqdn).cloned();
+    fn identify(&self, caller: Caller<'_>, naf_id: Option<&NafId>) -> Result<Arc<Entry>, Error> {
+        let entry = self.directory.load().identify(caller, naf_id).cloned();
         entry.ok_or_else(|| Error::NotAuthorized(format!("no NAF is listed for {caller}").into()))
     }
 }

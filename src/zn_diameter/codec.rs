@@ -1,5 +1,6 @@
 //! The AVPs of Bootstrapping-Info-Request and -Answer (TS 29.109 5.2 and 6).
 
+use std::borrow::Cow;
 use std::time::UNIX_EPOCH;
 
 use crate::diameter::base::{
@@ -60,22 +61,34 @@ pub(super) fn read_request(avps: Avps<'_>, origin: &str) -> Result<Request, Reje
         NAF_ID,
         GBA_U_AWARENESS,
     ];
-    avps.understood(&[TRANSACTION_IDENTIFIER, NAF_ID, SERVICE_IDENTIFIER, GBA_U_AWARENESS])?;
-    let [session, _, origin_realm, realm, btid, naf_id, awareness] = avps.pick(&ONCE)?;
+    let (mut gsids, mut via) = (Vec::new(), Vec::new());
+    let [session, _, origin_realm, realm, btid, naf_id, awareness] = avps.sort(&ONCE, |avp| {
+        match avp.matching(SERVICE_IDENTIFIER) {
+            // One too many is enough for the policy to refuse the request.
+            Some(_) if gsids.len() > Request::MAX_GSIDS => {}
+            Some(gsid) => gsids.push(gsid.text()?.to_owned()),
+            None if avp.is(ROUTE_RECORD) && via.len() < MAX_ROUTE_RECORDS => {
+                via.extend(earlier_node(avp, origin));
+            }
+            None => avp.ignore()?,
+        }
+        Ok(())
+    })?;
+    via.push(origin.to_owned());
     required(session, SESSION_ID)?;
     required(origin_realm, ORIGIN_REALM)?;
     required(realm, DESTINATION_REALM)?;
 
     // A B-TID that is not text is as unknown as any other malformed one.
-    let btid = String::from_utf8_lossy(required(btid, TRANSACTION_IDENTIFIER)?.octets());
+    let btid = required(btid, TRANSACTION_IDENTIFIER)?.octets();
+    let btid = str::from_utf8(btid).map_or_else(|_| String::from_utf8_lossy(btid), Cow::Borrowed);
     let naf_id = required(naf_id, NAF_ID)?;
     let naf_id =
         NafId::from_bytes(naf_id.octets()).map_err(|why| naf_id.invalid(format!("is {why}")))?;
-    let gsids = avps.all(SERVICE_IDENTIFIER).map(|avp| avp.text().map(str::to_owned));
     Ok(Request {
-        gsids: gsids.take(Request::MAX_GSIDS + 1).collect::<Result<_, _>>()?,
+        gsids,
         gba_u_aware: awareness.map_or(Ok(false), |avp| enumerated(avp, &[false, true]))?,
-        via: read_path(avps, origin),
+        via,
         ..Request::new(btid, naf_id)
     })
 }
@@ -148,21 +161,20 @@ fn read_success(avps: Avps<'_>) -> Result<Answer, Rejection> {
     let types = [GbaType::ThreeG, GbaType::TwoG, GbaType::Digest];
     Ok(Answer {
         uicc_key: uicc_key.map(read_key).transpose()?,
-        impi: impi.map(read_impi).transpose()?.map(|impi| impi.as_str().into()),
+        impi: impi.map(read_impi).transpose()?.map(Impi::into_text),
         gba_type: gba_type.map_or(Ok(GbaType::ThreeG), |avp| enumerated(avp, &types))?,
         uss: uss.map(read_settings).transpose()?.unwrap_or_default(),
         ..Answer::new(me_key, created, expires)
     })
 }
 
-/// The nodes before the last hop, and the origin.
+/// The node of a Route-Record, unless it is the origin.
 ///
-/// An agent that hands us the request is left out. We send a request of our own, which must be
+/// An agent that hands us the request has none. We send a request of our own, which must be
 /// able to leave through the same agent, and a loop of gateways still shows in their origins.
-fn read_path(avps: Avps<'_>, origin: &str) -> Vec<String> {
-    let records = avps.all(ROUTE_RECORD).take(MAX_ROUTE_RECORDS).filter_map(|avp| avp.text().ok());
-    let records = records.filter(|node| is_domain(node) && !node.eq_ignore_ascii_case(origin));
-    records.chain([origin]).map(str::to_owned).collect()
+fn earlier_node(record: Avp<'_>, origin: &str) -> Option<String> {
+    let node = str::from_utf8(record.octets()).ok()?;
+    (is_domain(node) && !node.eq_ignore_ascii_case(origin)).then(|| node.to_owned())
 }
 
 fn read_key(avp: Avp<'_>) -> Result<Key, Rejection> {

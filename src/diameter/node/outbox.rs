@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
+use foldhash::fast::RandomState;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
@@ -46,8 +47,8 @@ pub(super) struct Outbox {
 #[derive(Default)]
 struct Queue {
     bytes: Vec<u8>,
-    /// By hop-by-hop identifier.
-    pending: HashMap<u32, Pending>,
+    /// By hop-by-hop identifier, which we choose.
+    pending: HashMap<u32, Pending, RandomState>,
     closed: bool,
 }
 

@@ -3,12 +3,12 @@
 use std::collections::HashMap;
 use std::io;
 use std::ops::Bound;
-use std::sync::Arc;
 
 use redb::{ReadableTable, Table, WriteTransaction};
 
 use super::Shared;
 use super::disk::{RECORDS, SESSIONS, SessionKey};
+use super::sessions::Packed;
 use crate::bsf::{Session, StoreError};
 use crate::gba::{Guss, Impi, Rand};
 use crate::store::index::{Entry, Index};
@@ -51,7 +51,7 @@ disk_errors!(redb::TransactionError, redb::CommitError);
 #[derive(Default)]
 pub(super) struct Changes {
     pub(super) any: bool,
-    pub(super) sessions: HashMap<Rand, Option<Arc<Session>>>,
+    pub(super) sessions: HashMap<Rand, Option<Packed>>,
     /// The rows of those sessions, old and new.
     pub(super) rows: Vec<SessionKey>,
 }
@@ -84,13 +84,13 @@ impl<'a> Batch<'a> {
     pub(super) fn put_session(
         &mut self,
         subscriber: Name,
-        session: Arc<Session>,
+        session: &Session,
         sealed: &[u8],
         tmpi: Option<Name>,
     ) -> Result<(), Failure> {
         let entry = Entry { name: session.key.rand, expires: session.expires };
-        let held = self.session(&entry.name);
-        check_rand(held.as_deref(), &session, self.now)?;
+        let held = self.session(&entry.name)?;
+        check_rand(held.as_ref(), session, self.now)?;
         let mut index: Index = self.get(subscriber)?.unwrap_or_default();
 
         if let Some(held) = held {
@@ -102,7 +102,7 @@ impl<'a> Batch<'a> {
         }
         let row = (entry.expires.unix(), entry.name);
         self.sessions.insert(row, sealed)?;
-        self.note(row, Some(session));
+        self.note(row, Some(Packed::new(session)));
 
         index.add(entry, tmpi);
         let keep = self.shared.settings.sessions_per_subscriber.get();
@@ -183,21 +183,21 @@ impl<'a> Batch<'a> {
     fn remove_session(&mut self, row @ (expires, rand): SessionKey) -> Result<(), Failure> {
         self.changes.any |= self.sessions.remove(row)?.is_some();
         // A later session with the same RAND has another expiry, and stays.
-        if self.session(&rand).is_some_and(|held| held.expires.unix() == expires) {
+        if self.session(&rand)?.is_some_and(|held| held.expires.unix() == expires) {
             self.note(row, None);
         }
         Ok(())
     }
 
     /// The session as it will be after this batch.
-    fn session(&self, rand: &Rand) -> Option<Arc<Session>> {
+    fn session(&self, rand: &Rand) -> Result<Option<Session>, Unreadable> {
         match self.changes.sessions.get(rand) {
-            Some(changed) => changed.clone(),
-            None => self.shared.sessions.get(rand).map(|session| session.clone()),
+            Some(changed) => changed.as_ref().map(Packed::unpack).transpose(),
+            None => self.shared.sessions.get(rand),
         }
     }
 
-    fn note(&mut self, row @ (_, rand): SessionKey, session: Option<Arc<Session>>) {
+    fn note(&mut self, row @ (_, rand): SessionKey, session: Option<Packed>) {
         self.changes.sessions.insert(rand, session);
         self.changes.rows.push(row);
     }

@@ -5,7 +5,6 @@ use std::ops::Bound;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::panic::resume_unwind;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::thread;
 
 use parking_lot::Mutex;
@@ -13,8 +12,8 @@ use redb::{
     Database, ReadableDatabase, ReadableTable, ReadableTableMetadata, TableDefinition, TableHandle,
 };
 
-use super::Sessions;
 use super::batch::Failure;
+use super::sessions::{Packed, Sessions};
 use crate::bsf::{Session, StoreError};
 use crate::gba::Rand;
 use crate::store::Seal;
@@ -118,7 +117,7 @@ pub(super) fn load(database: &Database, seal: &Seal, now: Timestamp) -> Result<S
         }
         for (key, sealed) in some {
             let (_, rand) = key.value();
-            sessions.insert(rand, Arc::new(seal.open(rand, sealed.value())?));
+            sessions.set(rand, Some(Packed::new(&seal.open(rand, sealed.value())?)));
         }
     };
     thread::scope(|scope| {

@@ -3,6 +3,7 @@
 mod batch;
 mod challenges;
 mod disk;
+mod sessions;
 #[cfg(test)]
 mod tests;
 mod writer;
@@ -14,7 +15,6 @@ use std::sync::mpsc::{self, SyncSender, TrySendError};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use dashmap::DashMap;
 use parking_lot::{Mutex, RwLock};
 use prometheus_client::registry::Registry;
 use tokio::sync::oneshot;
@@ -22,6 +22,7 @@ use tokio::sync::oneshot;
 use self::batch::{Batch, Failure};
 use self::challenges::Challenges;
 use self::disk::Folder;
+use self::sessions::Sessions;
 use self::writer::{Job, Writer};
 use super::Seal;
 use super::record::Names;
@@ -59,8 +60,6 @@ struct Shared {
     sessions: Sessions,
     challenges: Mutex<Challenges>,
 }
-
-type Sessions = DashMap<Rand, Arc<Session>>;
 
 impl EmbeddedStore {
     /// Blocks until every session is in memory and every record is under the first seal key.
@@ -115,8 +114,8 @@ impl EmbeddedStore {
 
 #[async_trait::async_trait]
 impl Store for EmbeddedStore {
-    async fn session(&self, rand: &Rand) -> Result<Option<Arc<Session>>, StoreError> {
-        Ok(self.shared.sessions.get(rand).map(|session| session.clone()))
+    async fn session(&self, rand: &Rand) -> Result<Option<Session>, StoreError> {
+        Ok(self.shared.sessions.get(rand)?)
     }
 
     async fn put_session(&self, session: Session, tmpi: Option<Tmpi>) -> Result<(), StoreError> {
@@ -124,8 +123,8 @@ impl Store for EmbeddedStore {
         let Shared { settings, names, .. } = &*self.shared;
         let sealed = settings.seal.seal(session.key.rand, session.expires, &session);
         let subscriber = names.subscriber(&session.key.impi);
-        let (session, tmpi) = (Arc::new(session), tmpi.map(|tmpi| names.tmpi(&tmpi)));
-        self.submit(move |batch| batch.put_session(subscriber, session, &sealed, tmpi)).await
+        let tmpi = tmpi.map(|tmpi| names.tmpi(&tmpi));
+        self.submit(move |batch| batch.put_session(subscriber, &session, &sealed, tmpi)).await
     }
 
     async fn revoke(&self, impi: &Impi) -> Result<usize, StoreError> {

@@ -133,7 +133,7 @@ async fn the_sweep_leaves_only_counters() {
     join_all(many).await.into_iter().for_each(Result::unwrap);
 
     clock.advance(31 * 86_400);
-    eventually("the sessions are swept", async || store.shared.sessions.is_empty()).await;
+    eventually("the sessions are swept", async || store.shared.sessions.len() == 0).await;
     assert_eq!(store.shared.challenges.lock().len(), 0);
     drop(store);
     let database = Database::open(folder.path().join("store.redb")).unwrap();

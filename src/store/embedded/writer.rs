@@ -15,6 +15,7 @@ use tokio::sync::oneshot;
 use super::Shared;
 use super::batch::{Batch, Changes, Failure};
 use super::disk::{Folder, SESSIONS, SessionKey};
+use super::sessions::Packed;
 use crate::bsf::StoreError;
 use crate::time::Timestamp;
 
@@ -131,10 +132,7 @@ impl Writer {
         match self.commit(database, &mut changes, work) {
             Ok(value) => {
                 for (rand, session) in changes.sessions {
-                    match session {
-                        Some(session) => drop(self.shared.sessions.insert(rand, session)),
-                        None => drop(self.shared.sessions.remove(&rand)),
-                    }
+                    self.shared.sessions.set(rand, session);
                 }
                 Ok(value)
             }
@@ -186,9 +184,9 @@ impl Writer {
         let table = database.begin_read()?.open_table(SESSIONS)?;
         for row @ (expires, rand) in &self.doubtful {
             if let Some(sealed) = table.get(row)? {
-                sessions.insert(*rand, Arc::new(settings.seal.open(*rand, sealed.value())?));
-            } else {
-                sessions.remove_if(rand, |_, held| held.expires.unix() == *expires);
+                sessions.set(*rand, Some(Packed::new(&settings.seal.open(*rand, sealed.value())?)));
+            } else if sessions.get(rand)?.is_some_and(|held| held.expires.unix() == *expires) {
+                sessions.set(*rand, None);
             }
         }
         Ok(())

@@ -113,8 +113,8 @@ impl RedisStore {
 
 #[async_trait::async_trait]
 impl Store for RedisStore {
-    async fn session(&self, rand: &Rand) -> Result<Option<Arc<Session>>, StoreError> {
-        Ok(self.within_deadline(self.call().session(rand)).await?.map(Arc::new))
+    async fn session(&self, rand: &Rand) -> Result<Option<Session>, StoreError> {
+        self.within_deadline(self.call().session(rand)).await
     }
 
     async fn put_session(&self, session: Session, tmpi: Option<Tmpi>) -> Result<(), StoreError> {

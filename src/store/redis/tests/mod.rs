@@ -40,7 +40,7 @@ async fn recovers(store: &RedisStore, numbers: std::ops::Range<u32>) {
     for number in numbers {
         eventually("the session is served", async || {
             let found = store.session(&rand(number)).await;
-            found.map(|found| assert_eq!(found.as_deref(), Some(&own_session(number)))).is_ok()
+            found.map(|found| assert_eq!(found, Some(own_session(number)))).is_ok()
         })
         .await;
     }
