@@ -86,6 +86,24 @@ def test_load_counts_what_is_not_right(lab):
     assert (done.returncode, report["right"], report["misses"]) == (1, 6, {"wrong": 2, "5403": 2})
 
 
+def test_load_fills_a_new_store_and_no_other(lab):
+    config = lab.config()
+    config["bsf"]["store"]["sessions-per-subscriber"] = 3
+    Gateway(lab, config, "filled").write_config()
+    what = "--config", "filled.toml", "--count", "10", "--guss", "guss.xml", "--naf", NAF
+    lab.run("load", "store", *what, "--record", "sessions")
+    again = lab.run("load", "store", *what, "--record", "sessions", check=False)
+    assert again.returncode == 1 and "exists already" in again.stderr
+
+    gateway = lab.serve(config)
+    assert gateway.metric("store_sessions") == 10
+    tls = "--ca", "ca.pem", "--cert", "naf.pem", "--key", "naf.key"
+    zn = "--url", gateway.soap_url, *tls, "--sessions", "sessions", "--in-order", "--gsid", "1"
+    done = lab.run("load", "zn", *zn, "--naf", NAF, "--json", "--requests", "10", "--warm-up", "1h")
+    report = json.loads(done.stdout)
+    assert (report["right"], report["max_us"]) == (10, 0)
+
+
 def test_a_closed_pipe_is_no_crash():
     read, write = os.pipe()
     os.close(read)

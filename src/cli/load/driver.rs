@@ -39,6 +39,9 @@ pub(super) struct Bounds {
     /// Start this many requests a second, and time each from when it was due
     #[arg(long)]
     rate: Option<NonZeroU32>,
+    /// Leave the requests of this first stretch, which open the connections, out of the percentiles
+    #[arg(long, default_value = "0s", value_parser = humantime::parse_duration)]
+    warm_up: Duration,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -71,7 +74,8 @@ struct Schedule {
 }
 
 struct Tally {
-    /// Of the right answers, in microseconds.
+    right: u64,
+    /// Of the right answers after the warm-up, in microseconds.
     latencies: Histogram<u64>,
     /// The count and the first cause of each kind.
     misses: BTreeMap<String, (u64, String)>,
@@ -115,7 +119,12 @@ impl Schedule {
         let mut tally = Tally::new()?;
         while let Some((index, due)) = self.next_request().await {
             match worker.request(index).await {
-                Ok(()) => tally.latencies.record(due.elapsed().as_micros() as u64)?,
+                Ok(()) => {
+                    tally.right += 1;
+                    if due - self.started >= self.bounds.warm_up {
+                        tally.latencies.record(due.elapsed().as_micros() as u64)?;
+                    }
+                }
                 Err(Miss { kind, cause }) => {
                     if kind == "failed" {
                         tokio::time::sleep(PAUSE_AFTER_FAILURE).await;
@@ -163,18 +172,19 @@ impl Schedule {
 
 impl Tally {
     fn new() -> Result<Self> {
-        Ok(Self { latencies: Histogram::new(2)?, misses: BTreeMap::new() })
+        Ok(Self { right: 0, latencies: Histogram::new(2)?, misses: BTreeMap::new() })
     }
 
     fn merge(&mut self, other: Self) -> Result<()> {
         for (kind, (count, cause)) in other.misses {
             self.misses.entry(kind).or_insert((0, cause)).0 += count;
         }
+        self.right += other.right;
         Ok(self.latencies.add(other.latencies)?)
     }
 
     fn print(&self, elapsed: Duration, json: bool) -> Result<()> {
-        let right = self.latencies.len();
+        let right = self.right;
         let counts: BTreeMap<_, _> =
             self.misses.iter().map(|(kind, (count, _))| (kind, *count)).collect();
         let causes: BTreeMap<_, _> =

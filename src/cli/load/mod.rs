@@ -2,6 +2,8 @@
 
 mod driver;
 mod http1;
+mod sessions;
+mod store;
 mod ub;
 mod zn;
 
@@ -15,11 +17,14 @@ pub(super) enum Command {
     Ub(ub::Args),
     /// Ask at random for the keys that `load ub --record` wrote down
     Zn(zn::Args),
+    /// Fill a new data folder with made-up sessions, to try a node at size
+    Store(store::Args),
 }
 
 pub(super) async fn run(command: Command) -> Result<ExitCode> {
     match command {
         Command::Ub(args) => ub::run(args).await,
         Command::Zn(args) => zn::run(args).await,
+        Command::Store(args) => store::run(args).await.map(|()| ExitCode::SUCCESS),
     }
 }

@@ -1,15 +1,15 @@
 //! `load ub`.
 
-use std::fs::{File, OpenOptions};
+use std::fs::File;
 use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
 use super::driver::{Bounds, Miss, Worker};
+use super::sessions;
 use crate::cli::options::{Naf, Tls};
 use crate::cli::ue::handset_of;
 use crate::gba::NafId;
@@ -50,10 +50,7 @@ pub(super) async fn run(args: Args) -> Result<ExitCode> {
     let endpoint = Endpoint::new(&args.bsf, args.tls.load()?)?;
     let handsets: Vec<_> = Subscribers::read(&args.subscribers)?.iter().map(handset_of).collect();
     ensure!(!handsets.is_empty(), "the file has no subscribers");
-    let file = args.record.map(|path| {
-        let file = OpenOptions::new().append(true).create(true).mode(0o600).open(&path);
-        file.with_context(|| format!("cannot write {}", path.display()))
-    });
+    let file = args.record.as_deref().map(sessions::append_to);
     let shared = Arc::new(Shared { handsets, record: file.transpose()?.zip(args.naf.id()?) });
     let worker = |_| Bootstraps { shared: shared.clone(), link: Link::new(endpoint.clone()) };
     let workers = (0..args.bounds.connections).map(worker);
@@ -71,7 +68,7 @@ impl Worker for Bootstraps {
         })?;
         if let Some((file, naf_id)) = &self.shared.record {
             // One write a line, so that the workers' lines do not mix.
-            let line = format!("{},{}\n", session.btid, session.key.me_key(naf_id).to_base64());
+            let line = sessions::line(&session.btid, &session.key.me_key(naf_id));
             (&*file).write_all(line.as_bytes()).map_err(|error| Miss::new("unrecorded", error))?;
         }
         Ok(())

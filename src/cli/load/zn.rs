@@ -1,19 +1,18 @@
 //! `load zn`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use base64::prelude::{BASE64_STANDARD, Engine};
+use anyhow::{Context, Result};
 use http::HeaderMap;
 
 use super::driver::{Bounds, Miss, Worker};
 use super::http1::Poster;
+use super::sessions::{self, Session};
 use crate::cli::options::Naf;
 use crate::cli::remote::{DiameterLink, Remote};
-use crate::gba::Key;
 use crate::net::dial::Endpoint;
 use crate::soap;
 use crate::zn::{Answer, Error, Request};
@@ -39,9 +38,6 @@ pub(in crate::cli) struct Args {
     bounds: Bounds,
 }
 
-/// A B-TID, and the key that the handset derived.
-type Session = (Box<str>, Key);
-
 struct Asker {
     sessions: Arc<[Session]>,
     in_order: bool,
@@ -56,7 +52,7 @@ enum Way {
 
 pub(super) async fn run(args: Args) -> Result<ExitCode> {
     let sessions =
-        read_sessions(&args.sessions).with_context(|| args.sessions.display().to_string())?;
+        sessions::read(&args.sessions).with_context(|| args.sessions.display().to_string())?;
     let request = Request { gsids: args.gsid, ..Request::new("", args.naf.required_id()?) };
     let (in_order, workers) = (args.in_order, 0..args.bounds.connections);
     let asker = |way| Asker { sessions: sessions.clone(), in_order, request: request.clone(), way };
@@ -105,20 +101,4 @@ async fn ask(poster: &mut Poster, request: &Request) -> Result<Result<Answer, Er
     let reply = poster.post(soap::write_request(request).as_bytes()).await;
     let (status, body) = reply.map_err(|error| Miss::new("failed", error))?;
     soap::read_reply(status, &HeaderMap::new(), body).map_err(|cause| Miss::new("failed", cause))
-}
-
-fn read_sessions(path: &Path) -> Result<Arc<[Session]>> {
-    let bytes = std::fs::read(path)?;
-    let text = crate::text::decode(&bytes)?;
-    let lines = text.lines().zip(1..).filter(|(line, _)| !line.trim().is_empty());
-    let sessions = lines.map(|(line, number)| {
-        let session = line.trim().split_once(',').and_then(|(btid, key)| {
-            Some((btid.into(), Key::from_slice(&BASE64_STANDARD.decode(key).ok()?)?))
-        });
-        session
-            .with_context(|| format!("line {number} is not a B-TID, a comma and a key in base64"))
-    });
-    let sessions: Arc<[_]> = sessions.collect::<Result<_>>()?;
-    ensure!(!sessions.is_empty(), "there are no sessions");
-    Ok(sessions)
 }
