@@ -7,7 +7,7 @@ import works
 from rig import Rig
 from support.lab import ROOT, Lab
 
-USUAL = ["zn", "handshakes", "latency", "overload", "ub", "redis"]
+USUAL = ["zn", "handshakes", "latency", "overload", "ub", "storage"]
 LONG = ["memory", "soak"]
 
 

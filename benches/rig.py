@@ -5,9 +5,11 @@ import os
 import random
 import shutil
 import statistics
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from support.lab import BINARY, NAF, Gateway, Lab, listen
@@ -50,6 +52,12 @@ def cpu_seconds(process: Process | None) -> float:
 def resident_bytes(process: Process) -> int:
     pages = int(Path(f"/proc/{process.pid}/statm").read_text().split()[1])
     return pages * os.sysconf("SC_PAGE_SIZE")
+
+
+@contextmanager
+def ram_disk() -> Iterator[Path]:
+    with TemporaryDirectory(prefix="zn-gateway-bench-", dir="/dev/shm") as folder:
+        yield Path(folder)
 
 
 def median(samples: Iterable[Sample], field: str | None = None) -> float:
@@ -104,14 +112,20 @@ class Rig:
         """A data folder and its sessions. It is filled in memory, which is quicker."""
         folder = self.lab.folder / f"data-{count}"
         if not folder.exists():
-            scratch = Path(f"/dev/shm/zn-gateway-bench-{os.getpid()}")
-            try:
+            with ram_disk() as scratch:
                 (self.lab.folder / f"{folder.name}.sessions").unlink(missing_ok=True)
-                self.fill(self.config(scratch), count, folder.name)
-                shutil.move(scratch, folder)
-            finally:
-                shutil.rmtree(scratch, ignore_errors=True)
+                self.fill(self.config(scratch / "data"), count, folder.name)
+                shutil.move(scratch / "data", folder)
         return folder, self.lab.folder / f"{folder.name}.sessions"
+
+    def make_up(self, config: Config, count: int) -> Path:
+        """Like `fill`, many times quicker, for an embedded store that does not exist yet."""
+        gateway, sessions = Gateway(self.lab, config, "made-up"), Path(f"made-up-{count}.sessions")
+        gateway.write_config()
+        (self.lab.folder / sessions).unlink(missing_ok=True)
+        what = "--config", gateway.config_path, "--count", str(count), "--guss", "guss.xml"
+        self.lab.run("load", "store", *what, "--naf", NAF, "--record", sessions, timeout=7500)
+        return sessions
 
     def load(
         self, *arguments: str | Path, core: tuple[str, ...] = LOAD_CORE, misses: bool = False

@@ -9,6 +9,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from urllib.parse import urlsplit
 
 import chart
@@ -16,11 +17,13 @@ import rivals
 from rig import (
     LOAD_CORE,
     NO_LIMIT,
+    SERVER_CORE,
     Rig,
     Sample,
     Server,
     cpu_seconds,
     median,
+    ram_disk,
     resident_bytes,
     ub_options,
 )
@@ -131,7 +134,7 @@ def latency(rig: Rig, count: int) -> Rows:
     peaks = rig.in_turn(servers)
     rates = {name: int(median(peaks[name], "right_per_second") / 2) for name in servers}
     for name, server in servers.items():
-        server.options = "--rate", str(rates[name])
+        server.options = "--rate", str(rates[name]), "--warm-up", "500ms"
     for name, rounds in rig.in_turn(servers).items():
         p50, p99 = median(rounds, "p50_us"), median(rounds, "p99_us")
         yield f"Latency: {name} at {rates[name]:,} a second", f"p50 {p50:.0f} µs, p99 {p99:.0f} µs"
@@ -140,38 +143,39 @@ def latency(rig: Rig, count: int) -> Rows:
 def overload(rig: Rig, count: int) -> Rows:
     """Busy loops take two thirds of the server's core, so that the load can swamp it."""
     server = plain(rig, count)
-    core = server.process.command[:3]
     for number in 1, 2:
-        rig.lab.spawn(f"busy-{number}", *core, "timeout", "600", "sh", "-c", "while :; do :; done")
+        loop = "timeout", "600", "sh", "-c", "while :; do :; done"
+        rig.lab.spawn(f"busy-{number}", *SERVER_CORE, *loop)
     peak = median(rig.in_turn({"peak": server})["peak"], "right_per_second")
     yield "Overload: peak on a third of a core", f"{peak:,.0f} a second"
-    options = "--rate", str(int(2 * peak)), "--connections", "4000"
-    rounds = [rig.ask(server, *options, misses=True) for _ in range(rig.rounds)]
-    kept, sent = (median(rounds, it) / rig.seconds / peak for it in ("right", "requests"))
-    yield (
-        "Overload: twice that offered",
-        f"{kept:.0%} of the peak answered, {sent - kept:.0%} refused",
-    )
+    naf = rig.config("")["naf"][0] | {"rate-limit": int(0.9 * peak)}
+    soap = {"listen": listen(), "plaintext": True, "max-connections": 1000}
+    servers = {
+        "no limit reached": server,
+        "max-connections at half": plain(rig, count, "capped", soap=soap),
+        "rate-limit at 90% of the peak": plain(rig, count, "limited", naf=[naf]),
+    }
+    options = "--rate", str(int(2 * peak)), "--connections", "2000"
+    for name, server in servers.items():
+        rounds = [rig.ask(server, *options, misses=True) for _ in range(rig.rounds)]
+        kept, sent = (median(rounds, it) / rig.seconds / peak for it in ("right", "requests"))
+        yield f"Overload: twice that, {name}", f"{kept:.0%} answered, {sent - kept:.0%} refused"
 
 
 def ub(rig: Rig, _: int) -> Rows:
     """The same code on the disk, and on a RAM disk where a sync is free."""
     subscribers = rig.subscribers(100_000)
-    folders = {"disk": rig.lab.folder / "data-ub", "no sync": Path("/dev/shm/zn-gateway-bench-ub")}
-    samples: dict[str, list[Sample]] = {name: [] for name in folders}
-    try:
+    with TemporaryDirectory(dir=rig.lab.folder) as disk, ram_disk() as ram:
         servers = {}
-        for name, folder in folders.items():
-            config = rig.config(folder)
+        for name, folder in {"disk": Path(disk), "no sync": ram}.items():
+            config = rig.config(folder / "data")
             config["bsf"]["hss"]["path"] = str(subscribers)
             servers[name] = rig.serve(config, f"ub-{name}")
+        samples: dict[str, list[Sample]] = {name: [] for name in servers}
         for _ in range(rig.rounds):
             for name, gateway in servers.items():
                 options = "ub", *ub_options(gateway, subscribers), "--connections", "256"
                 samples[name].append(rig.measure(Server(gateway, "", subscribers), *options))
-    finally:
-        for folder in folders.values():
-            shutil.rmtree(folder, ignore_errors=True)
     rates = {name: median(rounds, "right_per_second") for name, rounds in samples.items()}
     for name, rate in rates.items():
         yield f"Bootstraps, {name}", f"{rate:,.0f} a second, {median(samples[name]):.0f} µs each"
@@ -179,34 +183,36 @@ def ub(rig: Rig, _: int) -> Rows:
 
 
 def memory(rig: Rig, count: int) -> Rows:
-    """Resident memory above an empty node's, at `count` sessions and at ten times as many."""
-    shutil.rmtree(rig.lab.folder / "data-empty", ignore_errors=True)
-    empty = resident_bytes(rig.serve(rig.config("data-empty"), "empty"))
-    servers = {}
-    for size in count, 10 * count:
-        folder, sessions = rig.fill_embedded(size)
-        started = time.monotonic()
-        gateway = rig.serve(rig.config(folder), f"memory-{size}")
-        seconds = time.monotonic() - started
-        servers[f"{size}"] = Server(gateway, gateway.soap_url, sessions)
-        yield f"Restart on one core, {size:,} sessions", f"{seconds:.1f} s"
-        yield f"Disk, {size:,} sessions", f"{_disk_bytes(folder) / size:.0f} bytes a session"
-    few, many = rig.in_turn(servers).values()
+    """Resident memory above an empty node's, at `count` made-up sessions and ten times as many."""
+    with ram_disk() as scratch:
+        empty = resident_bytes(rig.serve(rig.config(scratch / "empty"), "empty"))
+        servers = {}
+        for size in count, 10 * count:
+            config = rig.config(scratch / str(size))
+            config["bsf"]["store"]["sessions-per-subscriber"] = 10
+            sessions = rig.make_up(config, size)
+            started = time.monotonic()
+            gateway = rig.serve(config, f"memory-{size}")
+            yield f"Restart on one core, {size:,} sessions", f"{time.monotonic() - started:.1f} s"
+            servers[f"{size}"] = Server(gateway, gateway.soap_url, sessions)
+        few, many = rig.in_turn(servers).values()
     for name, server in servers.items():
         each = (resident_bytes(server.process) - empty) / int(name)
         yield f"Memory, {int(name):,} sessions", f"{each:.0f} bytes a session"
     yield "Rate: ten times the sessions / once", f"{median(few) / median(many):.2f}"
 
 
-def redis(rig: Rig, _: int) -> Rows:
-    """Redis's memory for a subscriber: a session, an index, a TMPI and a counter."""
-    count = 50_000
-    process = _with_redis(rig, count).beside
+def storage(rig: Rig, count: int) -> Rows:
+    """What one bootstrap leaves behind: a session, an index, a TMPI and a counter."""
+    folder, _ = rig.fill_embedded(count)
+    yield "Disk", f"{_disk_bytes(folder) / count:.0f} bytes a subscriber with one session"
+    in_redis = 50_000
+    process = _with_redis(rig, in_redis).beside
     assert process is not None
     port = process.command[process.command.index("--port") + 1]
     info = run("redis-cli", "-p", port, "info", "memory").stdout
     used = int(info.split("used_memory:")[1].split()[0])
-    yield "Memory in Redis", f"{used / count:.0f} bytes a subscriber with one session"
+    yield "Memory in Redis", f"{used / in_redis:.0f} bytes a subscriber with one session"
 
 
 def soak(rig: Rig, _: int) -> Rows:
