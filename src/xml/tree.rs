@@ -78,7 +78,7 @@ impl Document<'_> {
     }
 
     pub(super) fn lookup(&self, scope: usize, prefix: &str) -> Option<usize> {
-        self.in_scope(scope).find(|&binding| self.bindings[binding].prefix == prefix)
+        self.in_scope(scope).find(|&binding| same(self.bindings[binding].prefix, prefix))
     }
 
     pub(super) fn namespace(&self, name: Name<'_>) -> &str {
@@ -105,13 +105,13 @@ impl<'d> Element<'d> {
     }
 
     pub(crate) fn is(self, namespace: &str, name: &str) -> bool {
-        self.name() == name && self.namespace() == namespace
+        self.name() == name && same(self.namespace(), namespace)
     }
 
     pub(crate) fn attribute(self, namespace: &str, name: &str) -> Option<&'d str> {
         self.attributes()
             .iter()
-            .find(|it| it.name.local == name && self.document.namespace(it.name) == namespace)
+            .find(|it| it.name.local == name && same(self.document.namespace(it.name), namespace))
             .map(|attribute| &*attribute.value)
     }
 
@@ -159,4 +159,10 @@ impl<'d> Element<'d> {
             Some(content)
         })
     }
+}
+
+/// `==` for prefixes and URIs, which are often `""`. That has no address, and glibc's AVX-512
+/// `memcmp` then takes thirty times as long.
+fn same(one: &str, other: &str) -> bool {
+    if one.is_empty() { other.is_empty() } else { one == other }
 }
