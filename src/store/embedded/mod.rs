@@ -124,6 +124,8 @@ impl Store for EmbeddedStore {
         let sealed = settings.seal.seal(session.key.rand, session.expires, &session);
         let subscriber = names.subscriber(&session.key.impi);
         let tmpi = tmpi.map(|tmpi| names.tmpi(&tmpi));
+        // Boxed, or the queue would keep a copy of Ks that nothing wipes.
+        let session = Box::new(session);
         self.submit(move |batch| batch.put_session(subscriber, &session, &sealed, tmpi)).await
     }
 
