@@ -101,7 +101,7 @@ def test_load_fills_a_new_store_and_no_other(lab):
     zn = "--url", gateway.soap_url, *tls, "--sessions", "sessions", "--in-order", "--gsid", "1"
     done = lab.run("load", "zn", *zn, "--naf", NAF, "--json", "--requests", "10", "--warm-up", "1h")
     report = json.loads(done.stdout)
-    assert (report["right"], report["max_us"]) == (10, 0)
+    assert (report["right"], report["max_us"]) == (10, None)
 
 
 def test_a_closed_pipe_is_no_crash():

@@ -189,7 +189,8 @@ impl Tally {
             self.misses.iter().map(|(kind, (count, _))| (kind, *count)).collect();
         let causes: BTreeMap<_, _> =
             self.misses.iter().map(|(kind, (_, cause))| (kind, cause)).collect();
-        let quantile = |quantile| json!(self.latencies.value_at_quantile(quantile));
+        let timed = Some(&self.latencies).filter(|latencies| !latencies.is_empty());
+        let quantile = |quantile| json!(timed.map(|it| it.value_at_quantile(quantile)));
         let fields = vec![
             ("requests", json!(right + counts.values().sum::<u64>())),
             ("right", json!(right)),

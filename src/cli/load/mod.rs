@@ -15,7 +15,7 @@ use anyhow::Result;
 pub(super) enum Command {
     /// Bootstrap the subscribers of a file in turn
     Ub(ub::Args),
-    /// Ask at random for the keys that `load ub --record` wrote down
+    /// Ask at random for the keys that `load ub` or `load store` recorded
     Zn(zn::Args),
     /// Fill a new data folder with made-up sessions, to try a node at size
     Store(store::Args),

@@ -54,10 +54,11 @@ pub(super) async fn run(args: Args) -> Result<()> {
 
     let (clock, each) = (Clock::default(), u32::from(settings.sessions_per_subscriber.get()));
     let created = clock.now();
-    let expires = created.plus(bsf.settings.key_lifetime);
+    let expires = created.plus(guss.lifetime.unwrap_or(bsf.settings.key_lifetime));
+    let mode = if guss.gba_u { Mode::GbaU } else { Mode::GbaMe };
     let store = EmbeddedStore::open(settings, clock, &mut Registry::default())?;
     let save = async |number| {
-        let key = master_key(number, number / each)?;
+        let key = master_key(number, number / each, mode)?;
         let btid = Btid::format(&key.rand, &bsf.settings.domain);
         let line = sessions::line(&btid, &key.me_key(&naf_id));
         store.put_session(Session { key, created, expires, uss: guss.uss.clone() }, None).await?;
@@ -76,8 +77,8 @@ pub(super) async fn run(args: Args) -> Result<()> {
 }
 
 /// Of a subscriber of the test network 001-01. The RANDs ascend, which spares the disk.
-fn master_key(number: u32, subscriber: u32) -> Result<MasterKey> {
+fn master_key(number: u32, subscriber: u32, mode: Mode) -> Result<MasterKey> {
     let impi = Impi::from_imsi(&format!("00101{subscriber:010}"), 2).context("not an IMSI")?;
     let rand = (u128::from(number) << 96 | fastrand::u128(..1 << 96)).to_be_bytes();
-    Ok(MasterKey { ks: Secret::new(random()), rand, impi, mode: Mode::GbaMe })
+    Ok(MasterKey { ks: Secret::new(random()), rand, impi, mode })
 }

@@ -23,7 +23,7 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 pub(in crate::cli) struct Args {
     #[command(flatten)]
     remote: Remote,
-    /// Lines of "B-TID,key", as `load ub --record` writes them
+    /// Lines of "B-TID,key", as the `--record` of the other loads writes them
     #[arg(long, value_name = "FILE")]
     sessions: PathBuf,
     /// Take the sessions in the file's order, not at random
