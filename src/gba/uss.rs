@@ -131,7 +131,7 @@ pub struct Uss {
 }
 
 /// What a [`Uss`] says.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct UssDetails {
     /// The subscriber's public identities, such as `tel:` and `sip:` URIs.

@@ -11,7 +11,6 @@ mod wiring;
 mod zh;
 
 use std::fmt;
-use std::future::Future;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -78,15 +77,6 @@ impl Gateway {
     /// Serves until SIGTERM or SIGINT, and reloads on SIGHUP.
     pub async fn run(self) -> Result<(), GatewayError> {
         self.run_with_signals().await.map_err(GatewayError::new)
-    }
-
-    /// Serves until `stop` completes, then drains as on SIGTERM. It handles no signals.
-    pub async fn run_until(self, stop: impl Future<Output = ()>) -> Result<(), GatewayError> {
-        let delay = self.config.shutdown.delay();
-        let node = self.start().await.map_err(GatewayError::new)?;
-        stop.await;
-        node.stop(delay).await;
-        Ok(())
     }
 
     /// What only the finished set of routes can show.

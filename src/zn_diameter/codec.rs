@@ -30,7 +30,7 @@ const GBA_U_AWARENESS: Definition = tgpp("GBA_U-Awareness-Indicator", 407);
 const CREATION_TIME: Definition = tgpp("BootstrapInfoCreationTime", 408);
 const GBA_TYPE: Definition = tgpp("GBA-Type", 410);
 
-/// The Route-Records that are read. It is more than the hops that a request is allowed.
+/// The Route-Records that are kept. It is more than the hops that a request is allowed.
 const MAX_ROUTE_RECORDS: usize = 32;
 
 /// A BIR's own AVPs.
@@ -74,6 +74,8 @@ pub(super) fn read_request(avps: Avps<'_>, origin: &str) -> Result<Request, Reje
         }
         Ok(())
     })?;
+    // The origin, not the agent that handed us the request: ours must be able to leave through
+    // that agent, and a loop of gateways still shows in their origins.
     via.push(origin.to_owned());
     required(session, SESSION_ID)?;
     required(origin_realm, ORIGIN_REALM)?;
@@ -169,9 +171,6 @@ fn read_success(avps: Avps<'_>) -> Result<Answer, Rejection> {
 }
 
 /// The node of a Route-Record, unless it is the origin.
-///
-/// An agent that hands us the request has none. We send a request of our own, which must be
-/// able to leave through the same agent, and a loop of gateways still shows in their origins.
 fn earlier_node(record: Avp<'_>, origin: &str) -> Option<String> {
     let node = str::from_utf8(record.octets()).ok()?;
     (is_domain(node) && !node.eq_ignore_ascii_case(origin)).then(|| node.to_owned())
