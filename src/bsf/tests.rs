@@ -30,7 +30,7 @@ const START: i64 = 1_893_452_400;
 async fn gba_me_from_the_challenge_to_the_key() {
     let bsf = Bsf::new();
     assert_eq!(
-        bsf.challenge(IMPI).await.to_header(),
+        String::from_utf8(bsf.challenge(IMPI).await.to_header()).unwrap(),
         format!(r#"Digest realm="{DOMAIN}", nonce="{NONCE}", algorithm=AKAv1-MD5, qop="auth-int""#)
     );
     let done = done(bsf.step(&answer(NONCE, RESPONSE)).await);
@@ -40,7 +40,7 @@ async fn gba_me_from_the_challenge_to_the_key() {
          <btid>{BTID}</btid><lifetime>2030-01-01T00:00:00Z</lifetime></BootstrappingInfo>"
     );
     assert_eq!(
-        done.authenticated.info_header(body.as_bytes()),
+        String::from_utf8(done.authenticated.info_header(body.as_bytes())).unwrap(),
         r#"qop=auth-int, rspauth="2e733f17163f599671c46e0499461627", cnonce="0a4f113b", nc=00000001"#
     );
     let released = bsf.release(BTID).await.unwrap();

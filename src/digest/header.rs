@@ -118,8 +118,9 @@ impl HeaderWriter {
         self.push(name, &format!("\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\"")))
     }
 
-    pub(super) fn finish(self) -> String {
-        self.text
+    /// Bytes, because `http` makes no header of a string with a letter beyond ASCII.
+    pub(super) fn finish(self) -> Vec<u8> {
+        self.text.into_bytes()
     }
 
     fn push(mut self, name: &str, value: &str) -> Self {
@@ -138,7 +139,7 @@ mod tests {
         let parse = |header: &str| Credentials::parse(header.as_bytes()).unwrap();
         let clean = parse(r#"Digest username="a,\"b", nonce="n==", qop=auth-int, nc=00000001"#);
         assert_eq!(clean.username, "a,\"b");
-        assert_eq!(parse(&clean.to_header()), clean);
+        assert_eq!(Credentials::parse(&clean.to_header()).unwrap(), clean);
         let odd =
             r#"DIGEST  NC="00000001",qop="auth-int",,   nonce=n== ,opaque="",UserName = "a,\"b""#;
         assert_eq!(parse(odd), clean);

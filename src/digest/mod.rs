@@ -108,7 +108,7 @@ impl Challenge {
     }
 
     /// `realm` comes first, because some handsets look for it there.
-    pub(crate) fn to_header(&self) -> String {
+    pub(crate) fn to_header(&self) -> Vec<u8> {
         HeaderWriter::new("Digest ")
             .quoted("realm", Some(&self.realm))
             .quoted("nonce", Some(&self.nonce))
@@ -174,7 +174,7 @@ impl Credentials {
         })
     }
 
-    pub(crate) fn to_header(&self) -> String {
+    pub(crate) fn to_header(&self) -> Vec<u8> {
         HeaderWriter::new("Digest ")
             .quoted("username", Some(&self.username))
             .quoted("realm", Some(&self.realm))
@@ -246,7 +246,7 @@ impl Authenticated {
     }
 
     /// The `Authentication-Info` header for a response with this body.
-    pub(crate) fn info_header(&self, body: &[u8]) -> String {
+    pub(crate) fn info_header(&self, body: &[u8]) -> Vec<u8> {
         HeaderWriter::new("")
             .token("qop", self.credentials.qop.as_deref())
             .quoted("rspauth", Some(&self.rspauth(body)))

@@ -16,6 +16,7 @@ pub(crate) mod milenage;
 mod uss;
 #[cfg(any(test, fuzzing))]
 #[cfg(feature = "server")]
+#[cfg_attr(fuzzing, allow(dead_code))]
 pub(crate) mod vectors;
 
 pub use authn_context::{

@@ -24,6 +24,7 @@ mod sccp;
 mod settings;
 mod tcap;
 #[cfg(any(test, fuzzing))]
+#[cfg_attr(fuzzing, allow(dead_code))]
 mod testing;
 
 pub(crate) use client::HlrClient;

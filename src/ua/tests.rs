@@ -176,6 +176,17 @@ async fn the_challenge_suits_the_handset_and_the_link() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_cnonce_beyond_ascii_gets_its_proof_too() {
+    let app = app(builder());
+    let handset =
+        Handset::new(&app, "me").await.with(|it| it.credentials.cnonce = Some("é".into()));
+    let response = handset.send(&app, put()).await;
+    assert!(
+        handset.sign().accepts_info(response.headers()[AUTHENTICATION_INFO].as_bytes(), b"text")
+    );
+}
+
+#[tokio::test(start_paused = true)]
 async fn each_fault_in_the_credentials_has_its_answer() {
     type Change = fn(&mut Handset);
     let app = app(builder());

@@ -32,6 +32,7 @@ ROWS = [
     f",set-1@example.net,{SET_1.k},,{OP},b9b9,0xff9bb4d0b607",
     *(f',{it}@example.net,,,,,,,digest,"{PASSWORD}",,{it}' for it in ALGORITHMS),
     f',realm@example.net,,,,,,,digest,"{PASSWORD}",Home Network',
+    f',zoë@example.net,,,,,,,digest,"{PASSWORD}",Réseau',
 ]
 
 
@@ -100,6 +101,14 @@ def test_the_simulator_speaks_every_mode(gateway, mode):
     assert (ours["mode"], ours["me_key"]) == (mode, gateway.request(ours["btid"])["me_key"])
 
 
+def test_an_impi_and_a_realm_may_go_beyond_ascii(gateway):
+    link = "--bsf", tls_url(gateway), "--ca", "ca.pem", "--naf", NAF, "--json"
+    card = "--subscribers", "subscribers.csv", "--impi", "zoë@example.net"
+    ours = json.loads(gateway.lab.run("ue", "bootstrap", *link, *card).stdout)
+    answer = gateway.request(ours["btid"])
+    assert (answer["impi"], answer["me_key"]) == ("zoë@example.net", ours["me_key"])
+
+
 def joined(separator, order=list):
     def write(fields):
         return "Digest " + separator.join(f'{name}="{fields[name]}"' for name in order(fields))
@@ -120,6 +129,7 @@ HABITS = {
     "Host with no port": Habits(headers={"Host": "bsf.example.net"}),
     "Host with a port": Habits(headers={"Host": "bsf.example.net:80"}),
     "reverse order, all quoted, no blanks": Habits(write=joined(",", reversed)),
+    "a cnonce beyond ASCII": Habits(answers=[{"cnonce": "é1"}]),
     "many blanks": Habits(write=joined(",  \t ", sorted)),
     "an opaque that was not issued": Habits(first={"opaque": ""}, answers=[{"opaque": ""}]),
 }
