@@ -85,6 +85,15 @@ class Rig:
         gateway: Gateway = self.lab.serve(config, name, prefix=SERVER_CORE, patience=600)
         return gateway
 
+    def spin(self, name: str, *prefix: str) -> None:
+        """Starts a busy loop, which ends with the work."""
+        self.lab.spawn(name, *prefix, "timeout", "3h", "sh", "-c", "while :; do :; done")
+
+    def keep_awake(self) -> None:
+        """A host may take milliseconds to wake a virtual core. These loops yield to all else."""
+        for core in SERVER_CORE, LOAD_CORE:
+            self.spin(f"awake-{core[-1]}", *core, "chrt", "--idle", "0")
+
     def subscribers(self, count: int) -> Path:
         """Each has the lab's GUSS, with one USS."""
         path = self.lab.folder / f"subscribers-{count}.csv"

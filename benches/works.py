@@ -8,6 +8,7 @@ import statistics
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from urllib.parse import urlsplit
@@ -129,31 +130,32 @@ def handshakes(rig: Rig, count: int) -> Rows:
 
 
 def latency(rig: Rig, count: int) -> Rows:
-    """Open loop, each at half of its own peak."""
+    """Open loop, each at half of its own peak. nginx, at our rate, shows the machine's own tail."""
     servers = {"SOAP": plain(rig, count), "gSOAP": rivals.gsoap(rig)}
-    peaks = rig.in_turn(servers)
-    rates = {name: int(median(peaks[name], "right_per_second") / 2) for name in servers}
+    rates = {name: median(it, "right_per_second") // 2 for name, it in rig.in_turn(servers).items()}
+    servers["nginx"], rates["nginx"] = rivals.nginx(rig, servers["SOAP"]), rates["SOAP"]
     for name, server in servers.items():
-        server.options = "--rate", str(rates[name]), "--warm-up", "500ms"
-    for name, rounds in rig.in_turn(servers).items():
-        p50, p99 = median(rounds, "p50_us"), median(rounds, "p99_us")
-        yield f"Latency: {name} at {rates[name]:,} a second", f"p50 {p50:.0f} µs, p99 {p99:.0f} µs"
+        server.options = "--rate", f"{rates[name]:.0f}", "--warm-up", "300ms"
+    rig.keep_awake()
+    # Many short rounds, so that a stall of the machine spoils few of them.
+    for name, rounds in replace(rig, rounds=5 * rig.rounds, seconds=1).in_turn(servers).items():
+        figures = [f"{it} {median(rounds, f'{it}_us'):.0f} µs" for it in ("p50", "p90", "p99")]
+        figures.append(f"best p99 {min(it.report['p99_us'] for it in rounds)} µs")
+        yield f"Latency: {name} at {rates[name]:,.0f} a second", ", ".join(figures)
 
 
 def overload(rig: Rig, count: int) -> Rows:
     """Busy loops take two thirds of the server's core, so that the load can swamp it."""
     server = plain(rig, count)
     for number in 1, 2:
-        loop = "timeout", "600", "sh", "-c", "while :; do :; done"
-        rig.lab.spawn(f"busy-{number}", *SERVER_CORE, *loop)
-    peak = median(rig.in_turn({"peak": server})["peak"], "right_per_second")
+        rig.spin(f"busy-{number}", *SERVER_CORE)
+    crowds = {it: replace(server, options=("--connections", it)) for it in ("64", "2000")}
+    peak = max(median(it, "right_per_second") for it in rig.in_turn(crowds).values())
     yield "Overload: peak on a third of a core", f"{peak:,.0f} a second"
-    naf = rig.config("")["naf"][0] | {"rate-limit": int(0.9 * peak)}
     soap = {"listen": listen(), "plaintext": True, "max-connections": 1000}
     servers = {
         "no limit reached": server,
         "max-connections at half": plain(rig, count, "capped", soap=soap),
-        "rate-limit at 90% of the peak": plain(rig, count, "limited", naf=[naf]),
     }
     options = "--rate", str(int(2 * peak)), "--connections", "2000"
     for name, server in servers.items():
