@@ -140,6 +140,10 @@ impl<'a> Parser<'a> {
             self.read_attributes(tag, name_length)?;
         }
         let name = self.resolve_name(name)?;
+        // That namespace has no elements, and a copy could not make it the default one.
+        if self.document.namespace(name) == XML {
+            return Err("the prefix xml is for attributes only".into());
+        }
         let attributes = first..self.document.attributes.len();
         self.in_text = false;
         self.push(Node::Element(Tag { name, attributes, scope: self.scope, end: 0 }))
@@ -328,6 +332,12 @@ mod tests {
         let children: Vec<_> = root.children().map(|it| (it.namespace(), it.name())).collect();
         assert_eq!(children, [("", "b"), ("urn:d", "c")]);
         assert_eq!(root.text(), None);
+    }
+
+    #[test]
+    fn no_element_is_in_the_xml_namespace() {
+        let error = Document::parse("<a xml:lang='en'><xml:b/></a>").unwrap_err();
+        assert!(error.to_string().ends_with("for attributes only"), "{error}");
     }
 
     #[test]
