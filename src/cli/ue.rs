@@ -180,7 +180,11 @@ impl HandsetArgs {
                 let subscribers = Subscribers::read(path)?;
                 let found =
                     subscribers.get(&impi).with_context(|| format!("{impi} is not in the file"))?;
-                Handset { impi, ..handset_of(found) }
+                match self.impi.is_some() || found.answers_to(&impi) {
+                    true => Handset { impi, ..handset_of(found) },
+                    // `--imsi` has found a row that goes by its IMPI.
+                    false => handset_of(found),
+                }
             }
             (None, Some(impi)) => Handset { impi, card: self.card()?, tmpi: None },
             (None, None) => bail!("give --subscribers, --impi or --imsi"),

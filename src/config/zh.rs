@@ -32,6 +32,7 @@ pub(super) struct Section {
     timeout: Option<Span>,
     digest_request: Option<DigestRequestName>,
     redirect_cache: Option<usize>,
+    impi_domains: Option<Vec<Domain>>,
 }
 
 #[derive(Deserialize)]
@@ -58,6 +59,7 @@ impl Section {
                 Some(DigestRequestName::PacketCable) => DigestRequest::PacketCable,
             },
             redirect_cache,
+            impi_domains: self.impi_domains.map(|all| all.into_iter().map(|it| it.0).collect()),
         };
         let (realm, through) = (&settings.realm, peers.join(", "));
         loader.describe("hss", format_args!("Zh to the realm {realm}, through {through}"));

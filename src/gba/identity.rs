@@ -54,6 +54,10 @@ impl Impi {
         }
     }
 
+    pub(crate) fn domain(&self) -> Option<&str> {
+        self.0.rsplit_once('@').map(|(_, domain)| domain)
+    }
+
     /// The IMSI, if this is one or was derived from one.
     pub(crate) fn imsi(&self) -> Option<&str> {
         let Some((user, _)) = self.0.split_once('@') else {

@@ -269,6 +269,18 @@ def test_a_vector_without_success_is_not_used(gateway, hss, results, status, rea
     check_failure(gateway, phone, status, reason)
 
 
+def test_an_impi_in_an_unlisted_domain_is_unknown_whatever_the_hss_says(lab):
+    with Hss("hss.example.net", REALM, BSF) as hss:
+        gateway = serve(lab, [hss], impi_domains=["ims.example"])
+        phone, record = subscribe(gateway, [hss])
+        hss.records |= {"a@IMS.example": record, "a@bank.example": record}
+        check_keys(gateway, phone.bootstrap(gateway.ub_url))
+        phone.impi = "a@IMS.example"
+        assert gateway.request(phone.bootstrap(gateway.ub_url).btid)["impi"] == "a@ims.example"
+        phone.impi = "a@bank.example"
+        check_failure(gateway, phone, 403, "unknown_subscriber")
+
+
 def test_an_unknown_user_is_a_403(gateway, hss):
     phone, _ = subscribe(gateway, [])
     check_failure(gateway, phone, 403, "unknown_subscriber")

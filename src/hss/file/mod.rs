@@ -67,14 +67,14 @@ impl VectorSource for FileSource {
         let vector = match &subscriber.credential {
             Credential::Aka(milenage) => {
                 let floor = subscriber.sqn.max(card_sqn(milenage, request.resync)?);
-                let sqn = self.next_sqn(request.impi, floor).await?;
+                let sqn = self.next_sqn(&subscriber.card(), floor).await?;
                 Vector::Aka(milenage.quintuplet(random(), sqn, subscriber.amf), UiccHash::Sha1)
             }
             Credential::TwoG(milenage) => Vector::TwoG(milenage.triplet(random())),
             Credential::Digest { password, realm, algorithm } => {
                 // The handset hashes its own spelling of the IMPI.
                 let listed = subscriber.impi();
-                let realm = realm.as_deref().or(domain(request.impi)).or(domain(&listed));
+                let realm = realm.as_deref().or(request.impi.domain()).or(listed.domain());
                 let realm = realm.unwrap_or_default();
                 let ha1 =
                     algorithm.hash(&[request.impi.as_str(), realm, password].map(str::as_bytes));
@@ -93,8 +93,4 @@ fn card_sqn(milenage: &Milenage, resync: Option<Resync>) -> Result<u64, HssError
         reason: "bad_auts",
         cause: "the AUTS was not made with the subscriber's key".into(),
     })
-}
-
-fn domain(impi: &Impi) -> Option<&str> {
-    impi.as_str().rsplit_once('@').map(|(_, domain)| domain)
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
-use super::subscribers::{Credential, Name, Subscriber, read_file};
+use super::subscribers::{Credential, Imsi, Name, Subscriber, read_file};
 use super::table::{Column, Fault, Row};
 use crate::digest::Algorithm;
 use crate::gba::milenage::{MAX_SQN, Milenage};
@@ -29,7 +29,7 @@ pub(super) fn subscriber(
     row: &Row<'_>,
     guss_files: &mut GussFiles<'_>,
 ) -> Result<(Subscriber, Column), Fault> {
-    let (name, column) = name(row)?;
+    let (name, column, imsi) = name(row)?;
     let credential = match optional(row, Column::Auth, auth)?.unwrap_or(Auth::Aka) {
         Auth::Aka => Credential::Aka(milenage(row)?),
         Auth::TwoG => Credential::TwoG(milenage(row)?),
@@ -42,6 +42,7 @@ pub(super) fn subscriber(
     let guss = row.cell(Column::Guss)?.map(|cell| guss_files.get(cell.text)).transpose();
     let subscriber = Subscriber {
         name,
+        imsi,
         credential,
         amf: optional(row, Column::Amf, amf)?.unwrap_or_default(),
         sqn: optional(row, Column::Sqn, sqn)?.unwrap_or_default(),
@@ -105,14 +106,18 @@ fn neither(row: &Row<'_>, first: Column, second: Column, cause: &str) -> Fault {
     row.fault(if is_second { second } else { first }, cause)
 }
 
-fn name(row: &Row<'_>) -> Result<(Name, Column), Fault> {
+/// Also the IMSI of a row that goes by its IMPI.
+fn name(row: &Row<'_>) -> Result<(Name, Column, Option<Imsi>), Fault> {
     match (optional(row, Column::Impi, impi)?, optional(row, Column::Imsi, imsi)?) {
         (None, None) => Err(neither(row, Column::Impi, Column::Imsi, NO_NAME)),
-        (None, Some(name)) => Ok((name, Column::Imsi)),
-        (Some(impi), Some(imsi)) if impi.imsi().is_some_and(|it| Name::imsi(it) != imsi) => {
+        (None, Some(imsi)) => Ok((Name::Imsi(imsi), Column::Imsi, None)),
+        (Some(impi), Some(imsi)) if impi.imsi().is_some_and(|it| Imsi::new(it) != imsi) => {
             Err(row.fault(Column::Imsi, "the row's IMPI is that of another IMSI"))
         }
-        (Some(impi), _) => Ok((Name::Text(impi.as_str().into()), Column::Impi)),
+        (Some(impi), _) if impi.domain().is_none() => {
+            Ok((Name::Imsi(Imsi::new(impi.as_str())), Column::Impi, None))
+        }
+        (Some(impi), imsi) => Ok((Name::Text(impi.as_str().into()), Column::Impi, imsi)),
     }
 }
 
@@ -148,11 +153,12 @@ fn password(row: &Row<'_>) -> Result<Zeroizing<String>, Fault> {
     Err(row.fault(Column::Password, cause))
 }
 
+/// A bare IMSI passes too.
 fn impi(text: &str) -> Parsed<Impi> {
     const EXPECTED: &str = "not an IMPI of the form user@domain";
     if is_decimal(text) {
         imsi(text)?;
-        return Impi::from_imsi(text, 2).ok_or(EXPECTED);
+        return Impi::parse(text).ok_or(EXPECTED);
     }
     let has_both = |(user, domain): (&str, &str)| !user.is_empty() && !domain.is_empty();
     Impi::parse(text)
@@ -160,13 +166,13 @@ fn impi(text: &str) -> Parsed<Impi> {
         .ok_or(EXPECTED)
 }
 
-fn imsi(text: &str) -> Parsed<Name> {
+fn imsi(text: &str) -> Parsed<Imsi> {
     match text.len() {
         _ if !is_decimal(text) => Err("not an IMSI, which has only digits"),
         16.. => Err("not an IMSI, which has at most 15 digits"),
         // No country code starts with 1 (ITU-T E.212), but the test code 001 does without its zeros.
-        15 => Ok(Name::imsi(text)),
-        14 if !text.starts_with('1') => Ok(Name::imsi(text)),
+        15 => Ok(Imsi::new(text)),
+        14 if !text.starts_with('1') => Ok(Imsi::new(text)),
         _ => Err("too short for an IMSI; if a spreadsheet has dropped its leading zeros, \
                   import the original with the column as text"),
     }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use zeroize::Zeroizing;
 
 use super::row::{self, GussFiles};
-use super::table::{Fault, Table};
+use super::table::{Column, Fault, Table};
 use crate::digest::Algorithm;
 use crate::gba::milenage::Milenage;
 use crate::gba::{Guss, Impi};
@@ -25,6 +25,8 @@ pub(crate) struct Subscribers {
 
 pub(crate) struct Subscriber {
     pub(super) name: Name,
+    /// If the row has it beside its IMPI.
+    pub(super) imsi: Option<Imsi>,
     pub(super) credential: Credential,
     pub(super) amf: [u8; 2],
     /// The highest SQN used before the file came here.
@@ -87,9 +89,12 @@ impl Subscribers {
                 Name::Imsi(imsi) => Name::Imsi(*imsi),
                 Name::Text(_) => Name::key(&subscriber.impi()),
             };
-            if let Some(first) = index.insert(key, rows.len()) {
-                let line = table.line_at(offsets[first]);
-                return Err(row.fault(column, format!("the subscriber of line {line} again")));
+            let card = subscriber.imsi.map(|imsi| (Name::Imsi(imsi), Column::Imsi));
+            for (key, column) in [(key, column)].into_iter().chain(card) {
+                if let Some(first) = index.insert(key, rows.len()).filter(|&it| it != rows.len()) {
+                    let line = table.line_at(offsets[first]);
+                    return Err(row.fault(column, format!("the subscriber of line {line} again")));
+                }
             }
             rows.push(subscriber);
             offsets.push(row.offset());
@@ -106,18 +111,22 @@ impl fmt::Debug for Subscribers {
 }
 
 impl Subscriber {
-    /// An IMSI does not show the length of its MNC; this takes it to be 2.
     #[expect(clippy::expect_used, reason = "a row's name is checked when it is read")]
     pub(crate) fn impi(&self) -> Impi {
         match &self.name {
-            Name::Imsi(number) => Impi::from_imsi(&number.to_string()[1..], 2),
+            Name::Imsi(imsi) => imsi.impi(),
             Name::Text(text) => Impi::parse(text),
         }
         .expect("the name is an IMSI or an IMPI")
     }
 
+    /// What the SQNs are counted under: the IMSI if there is one, so that they outlast a new IMPI.
+    pub(super) fn card(&self) -> Impi {
+        self.imsi.and_then(Imsi::impi).unwrap_or_else(|| self.impi())
+    }
+
     /// A row that gives the IMPI fixes the length of the MNC; one that gives the IMSI cannot.
-    pub(super) fn answers_to(&self, impi: &Impi) -> bool {
+    pub(crate) fn answers_to(&self, impi: &Impi) -> bool {
         matches!(self.name, Name::Imsi(_)) || self.impi().for_release() == impi.for_release()
     }
 
@@ -129,19 +138,30 @@ impl Subscriber {
 /// An identity that needs no allocation in the usual case.
 #[derive(PartialEq, Eq, Hash)]
 pub(super) enum Name {
-    /// The digits after a 1, which preserves leading zeros.
-    Imsi(u64),
+    Imsi(Imsi),
     Text(Box<str>),
 }
 
 impl Name {
+    fn key(impi: &Impi) -> Self {
+        let imsi = impi.imsi().map(Imsi::new);
+        imsi.map_or_else(|| Self::Text(impi.subscriber().into()), Self::Imsi)
+    }
+}
+
+/// The digits after a 1, which preserves leading zeros.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Imsi(u64);
+
+impl Imsi {
     /// `digits` are at most 15.
-    pub(super) fn imsi(digits: &str) -> Self {
-        Self::Imsi(digits.bytes().fold(1, |number, digit| number * 10 + u64::from(digit & 0xf)))
+    pub(super) fn new(digits: &str) -> Self {
+        Self(digits.bytes().fold(1, |number, digit| number * 10 + u64::from(digit & 0xf)))
     }
 
-    fn key(impi: &Impi) -> Self {
-        impi.imsi().map_or_else(|| Self::Text(impi.subscriber().into()), Self::imsi)
+    /// An IMSI does not show the length of its MNC; this takes it to be 2.
+    fn impi(self) -> Option<Impi> {
+        Impi::from_imsi(&self.0.to_string()[1..], 2)
     }
 }
 

@@ -65,6 +65,12 @@ async fn an_sqn_rises_whatever_the_spelling_the_file_or_an_old_auts_says() {
     source.replace(parse(filled("imsi,k,opc\n$I,$K,$OPC")).unwrap());
     sqns.push(sqn(&source, IMSI, None).await.unwrap());
     sqns.push(sqn(&source, IMPI, Some(old)).await.unwrap());
+    source.replace(parse(filled("imsi,impi,k,opc\n$I,a@b,$K,$OPC")).unwrap());
+    sqns.push(sqn(&source, "a@b", None).await.unwrap());
+    assert!(matches!(fetch(&source, IMPI, None).await, Err(HssError::UnknownSubscriber)));
+    source.replace(parse(filled("impi,k,opc\n$I,$K,$OPC")).unwrap());
+    let long_mnc = filled("$I@ims.mnc010.mcc001.3gppnetwork.org");
+    sqns.push(sqn(&source, &long_mnc, None).await.unwrap());
     assert!(sqns.is_sorted_by(|a, b| a >> IND_BITS < b >> IND_BITS), "{sqns:x?}");
 }
 
@@ -151,6 +157,7 @@ fn a_fault_is_placed_and_shows_no_key() {
         ("imsi,k,opc,sqn\n$I,$K,$OPC,0020", "line 2, column 4 (sqn): this could be"),
         ("imsi,k,opc,sqn\n$I,$K,$OPC,0x1000000000000", "line 2, column 4 (sqn): not a number"),
         ("impi,imsi,k,opc\n001010000000002,$I,$K,$OPC", "line 2, column 2 (imsi): the row's"),
+        ("impi,imsi,k,opc\na@b,$I,$K,$OPC\nc@d,$I,$K,$OPC", "line 3, column 2 (imsi): the subscr"),
         ("no,imsi,k,opc\n#7,$I,$K,$OPC", "line 2, column 1: a subscriber's row starts with #"),
         ("password,impi,auth\n#$K,a@b,digest", "line 2, column 1 (password): a subscriber's row"),
         ("imsi,k,opc,x\n$I,$K,$OPC,\"a\n$I,$K,$OPC,b", "line 2, column 4: a quotation mark"),

@@ -117,9 +117,19 @@ fn read_guss(avp: Avp<'_>) -> Result<GussUpdate, Fault> {
 }
 
 /// The echo may have lost its domain, or be the IMSI behind a name, which we cannot compare.
-fn is_someone_else(echo: Avp<'_>, impi: &Impi) -> bool {
-    let [echo, ours] = [trimmed(echo).unwrap_or_default(), impi.as_str()]
-        .map(|name| name.rsplit_once('@').map_or(name, |(user, _)| user));
+///
+/// Any other difference counts. With an HSS that overlooks it, a handset could take a new identity
+/// at will, and so escape its revocation and its limits.
+fn is_someone_else(echo: Avp<'_>, ours: &Impi) -> bool {
+    fn user(impi: &Impi) -> &str {
+        impi.as_str().rsplit_once('@').map_or(impi.as_str(), |(user, _)| user)
+    }
     let is_imsi = |user: &str| user.len() >= 14 && user.bytes().all(|c| c.is_ascii_digit());
-    !echo.is_empty() && is_imsi(echo) == is_imsi(ours) && !echo.eq_ignore_ascii_case(ours)
+    let Some(echo) = trimmed(echo).ok().and_then(Impi::parse) else { return false };
+    match (ours.imsi(), echo.domain()) {
+        (Some(imsi), _) => is_imsi(user(&echo)) && user(&echo) != imsi,
+        (None, Some(_)) => echo.subscriber() != ours.subscriber(),
+        (None, None) if is_imsi(user(&echo)) && !is_imsi(user(ours)) => false,
+        (None, None) => user(&echo) != user(ours),
+    }
 }

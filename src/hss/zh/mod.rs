@@ -20,6 +20,7 @@ pub(crate) use codec::{APPLICATION, DigestRequest};
 
 use crate::bsf::{HssAnswer, HssError, VectorRequest, VectorSource};
 use crate::diameter::{self, Answer, Client, Failure};
+use crate::gba::Impi;
 use crate::text::excerpt;
 use choices::Choices;
 use codec::Fault;
@@ -33,6 +34,18 @@ pub(crate) struct ZhSettings {
     pub(crate) digest_request: DigestRequest,
     /// For how many subscribers the SLF's choice is remembered.
     pub(crate) redirect_cache: usize,
+    /// The domains that an IMPI may have, unless it is derived from an IMSI. `None` allows all.
+    pub(crate) impi_domains: Option<Vec<String>>,
+}
+
+impl ZhSettings {
+    fn allows(&self, impi: &Impi) -> bool {
+        let is_listed =
+            |known: &String| impi.domain().is_some_and(|it| it.eq_ignore_ascii_case(known));
+        self.impi_domains
+            .as_ref()
+            .is_none_or(|it| it.iter().any(is_listed) || impi.imsi().is_some())
+    }
 }
 
 pub(crate) struct ZhSource {
@@ -84,6 +97,9 @@ impl ZhSource {
 #[async_trait::async_trait]
 impl VectorSource for ZhSource {
     async fn fetch(&self, request: VectorRequest<'_>) -> Result<HssAnswer, HssError> {
+        if !self.settings.allows(request.impi) {
+            return Err(HssError::UnknownSubscriber);
+        }
         let answer = self.locate_and_ask(request).await.map_err(no_answer)?;
         codec::check_result(&answer.message, answer.result)?;
         codec::read_answer(answer.message.avps(), request).map_err(|fault| {

@@ -5,7 +5,6 @@ use super::*;
 use crate::bsf::{GussUpdate, Vector};
 use crate::diameter::base::{FAILED_AVP, USER_NAME};
 use crate::diameter::{Message, ResultCode, Writer};
-use crate::gba::Impi;
 use crate::gba::aka::UiccHash;
 use crate::gba::vectors::{AMF, IMPI, RAND, SQN, hex, milenage};
 
@@ -21,11 +20,19 @@ fn aka_item() -> Vec<(u32, Vec<u8>)> {
 }
 
 fn read(item: &[(u32, Vec<u8>)], more: impl FnOnce(&mut Writer<'_>)) -> Result<HssAnswer, Fault> {
+    read_for(IMPI, item, more)
+}
+
+fn read_for(
+    impi: &str,
+    item: &[(u32, Vec<u8>)],
+    more: impl FnOnce(&mut Writer<'_>),
+) -> Result<HssAnswer, Fault> {
     let answer = Message::build(303, false, |to| {
         to.group(tgpp("", 612), |to| item.iter().for_each(|(c, it)| to.octets(tgpp("", *c), it)));
         more(to);
     });
-    let impi = &Impi::parse(IMPI).unwrap();
+    let impi = &Impi::parse(impi).unwrap();
     let request = VectorRequest { impi, resync: None, guss_timestamp: None, wants_digest: false };
     read_answer(answer.avps(), request)
 }
@@ -67,14 +74,24 @@ fn only_an_absent_guss_is_no_guss() {
 
 #[test]
 fn another_subscribers_vector_is_not_used() {
-    for (echo, is_used) in [
-        (IMPI, true),
-        ("001010123456789", true),
-        ("alice@example.net", true),
-        ("001010123456780", false),
-        ("001010123456780@ims.mnc001.mcc001.3gppnetwork.org", false),
+    for (impi, echo, is_used) in [
+        (IMPI, IMPI, true),
+        (IMPI, "001010123456789", true),
+        (IMPI, "alice@example.net", true),
+        (IMPI, "001010123456780", false),
+        (IMPI, "001010123456780@ims.mnc001.mcc001.3gppnetwork.org", false),
+        ("001010123456789@bank.example", IMPI, false),
+        ("001010123456789@ims.example", "001010123456789", true),
+        ("001010123456789@ims.example", "001010123456780", false),
+        ("alice@A.example", "alice@a.example", true),
+        ("alice@a.example", "alice", true),
+        ("alice@a.example", "001010123456789", true),
+        ("alice@b.example", "alice@a.example", false),
+        ("ALICE@a.example", "alice@a.example", false),
+        ("ALICE@a.example", "alice", false),
     ] {
-        assert_eq!(read(&aka_item(), |to| to.octets(USER_NAME, echo)).is_ok(), is_used, "{echo}");
+        let answer = read_for(impi, &aka_item(), |to| to.octets(USER_NAME, echo));
+        assert_eq!(answer.is_ok(), is_used, "{impi} {echo}");
     }
 }
 
