@@ -128,6 +128,8 @@ mod tests {
 
     #[test]
     fn what_cannot_be_read_is_named() {
+        let extension =
+            |it| format!("<ussList><uss id='1'><Extension>{it}</Extension></uss></ussList>");
         for (content, cause) in [
             ("<bsfInfo><uiccType>GBA_X</uiccType></bsfInfo>", "uiccType is \"GBA_X\""),
             ("<bsfInfo><lifeTime>1h</lifeTime></bsfInfo>", "lifeTime is \"1h\""),
@@ -137,6 +139,10 @@ mod tests {
             ("<ussList><uss id='1' nafgroup='A'/></ussList>", "attribute \"nafgroup\""),
             ("<ussList><uss id='1'><flags><flag>x</flag></flags></uss></ussList>", "flag is \"x\""),
             ("<ussList><uss id='1' g:nafGroup='A' xmlns:g='urn:g'/></ussList>", "in a namespace"),
+            (&format!("<ussList xmlns='{R7}'/>"), "\"ussList\" in another GUSS namespace"),
+            (&extension("<keychoice/>"), "keyChoice is in another letter case"),
+            (&extension("<keyChoice xmlns='urn:x'/>"), "or namespace"),
+            (&extension("<keyChoice/><keyChoice/>"), "keyChoice stands twice"),
             ("<ussList>", "bad XML in line 1"),
         ] {
             let error = Guss::parse(format!("<guss>{content}</guss>").as_bytes()).unwrap_err();

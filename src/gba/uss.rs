@@ -11,6 +11,8 @@ pub(super) const MAX_BYTES: usize = 48 * 1024;
 
 const RELEASE_7: &str = "urn:3gpp:gba:GBAGUSSSchema-R7:2008-01";
 
+const ANY_RELEASE: &str = "urn:3gpp:gba:GBAGUSSSchema";
+
 /// These cost a session no memory. Any other namespace is accepted too.
 const USUAL_NAMESPACES: [&str; 4] = [
     RELEASE_7,
@@ -258,10 +260,15 @@ pub(super) fn value<'d, T>(
 
 /// The schema allows `Extension`, and elements of other namespaces but not of none.
 fn check_extension(element: Element<'_>, namespace: &str) -> Result<(), InvalidSettings> {
-    if element.is(namespace, "Extension") || ![namespace, ""].contains(&element.namespace()) {
-        return Ok(());
-    }
-    let place = if element.namespace() == namespace { "" } else { " with no namespace" };
+    let place = match element.namespace() {
+        _ if element.is(namespace, "Extension") => return Ok(()),
+        own if own == namespace => "",
+        "" => " with no namespace",
+        other if other.starts_with(ANY_RELEASE) || USUAL_NAMESPACES.contains(&other) => {
+            " in another GUSS namespace than its parent's"
+        }
+        _ => return Ok(()),
+    };
     Err(InvalidSettings(format!("unexpected element {}{place}", excerpt(element.name()))))
 }
 
@@ -307,7 +314,19 @@ fn read_details(
             on_flag(number);
         }
     }
-    let choice = extension.and_then(|extension| extension.child(namespace, "keyChoice"));
+    extension.map_or(Ok(None), key_choice)
+}
+
+/// What only looks like the one `keyChoice` is an error, since skipping it would allow either key.
+fn key_choice(extension: Element<'_>) -> Result<Option<KeyChoice>, InvalidSettings> {
+    let mut alike = extension.children().filter(|it| it.name().eq_ignore_ascii_case("keyChoice"));
+    let choice = alike.next();
+    if alike.next().is_some() {
+        return Err(InvalidSettings("keyChoice stands twice".into()));
+    }
+    if choice.is_some_and(|it| !it.is(extension.namespace(), "keyChoice")) {
+        return Err(InvalidSettings("keyChoice is in another letter case or namespace".into()));
+    }
     let expected = "ME-based-key, UICC-based-key or ME-UICC-based-keys";
     value(choice, expected, |text| match text.to_ascii_lowercase().as_str() {
         "me-based-key" => Some(KeyChoice::Me),
