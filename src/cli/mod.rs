@@ -14,6 +14,7 @@ mod ue;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
@@ -67,7 +68,11 @@ pub fn main() -> ExitCode {
     let run = || -> Result<ExitCode> {
         // A low limit is no reason not to run; `accept` reports it if it bites.
         let _ = rlimit::increase_nofile_limit(u64::MAX);
-        runtime()?.block_on(command.run())
+        let runtime = runtime()?;
+        let status = runtime.block_on(command.run());
+        // A drop would wait for ever for a thread that is stuck on a file or a disk.
+        runtime.shutdown_timeout(Duration::from_secs(1));
+        status
     };
     run().unwrap_or_else(|error| {
         output::complain(format_args!("error: {error:#}"));

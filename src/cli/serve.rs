@@ -1,9 +1,12 @@
 //! `serve` and `check`.
 
 use std::io::IsTerminal;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::timeout;
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
@@ -30,13 +33,25 @@ pub(super) fn check(args: &Args) -> Result<()> {
 }
 
 pub(super) async fn run(args: Args) -> Result<()> {
-    let gateway = Gateway::load(&args.config)?;
+    let gateway = load(&args.config).await?;
     let log = gateway.config.log;
     start_logging(args.log_level.unwrap_or(log.level()), log.format);
     for warning in gateway.config.summary.iter().filter_map(|line| line.strip_prefix("warning")) {
         tracing::warn!("{}", warning.trim_start());
     }
     Ok(gateway.run().await?)
+}
+
+/// A large subscriber file takes seconds. A SIGHUP in that time has the files read again.
+async fn load(path: &Path) -> Result<Gateway> {
+    let mut hangup = signal(SignalKind::hangup()).context("cannot handle signals")?;
+    loop {
+        let gateway = Gateway::load(path)?;
+        // The runtime has to take its turn before a signal shows.
+        if timeout(Duration::from_millis(1), hangup.recv()).await.is_err() {
+            return Ok(gateway);
+        }
+    }
 }
 
 pub(super) fn start_logging(level: Level, format: LogFormat) {

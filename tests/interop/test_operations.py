@@ -1,12 +1,14 @@
 """Reloading, stopping, metrics, logs, the audit record, revocation and the NAFs' rate limit."""
 
 import datetime
+import os
 import signal
 import socket
 import ssl
 import time
 from base64 import b64decode
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -14,7 +16,7 @@ import requests
 import tomli_w
 
 from support.deploy import records
-from support.lab import NAF, UNKNOWN_BTID, Lab
+from support.lab import NAF, UNKNOWN_BTID, Gateway, Lab
 from support.link import Http1, Http2, tls_client
 from support.process import is_listening, run, wait_for
 
@@ -382,3 +384,33 @@ def test_a_naf_over_its_rate_is_told_to_wait_and_hinders_no_other(lab):
         assert gateway.metric("requests_total", naf="portal", result=3004) == len(busy)
         time.sleep(1)
         assert link.ask().code == 5403
+
+
+def test_a_slow_file_neither_loses_an_early_sighup_nor_holds_up_a_stop(lab):
+    path = lab.folder / "subscribers.csv"
+    rows = path.read_text()
+    gateway = Gateway(lab, lab.config(), "slow")
+    gateway.write_config()
+    path.unlink()
+    os.mkfifo(path)
+
+    def once_it_reads():
+        def opened():
+            with suppress(OSError):
+                return os.open(path, os.O_WRONLY | os.O_NONBLOCK)
+
+        return os.fdopen(node.wait_until(opened, "it read the file"), "w")
+
+    node = lab.spawn("slow", *gateway.command)
+    with once_it_reads() as pipe:
+        path.unlink()
+        os.mkfifo(path)
+        node.signal(signal.SIGHUP)
+        pipe.write(rows)
+    with once_it_reads() as pipe:
+        pipe.write(rows)
+    node.wait_for_log(": started")
+
+    node.signal(signal.SIGHUP)
+    with once_it_reads():
+        assert node.stop() == 0
