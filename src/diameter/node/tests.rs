@@ -322,6 +322,20 @@ async fn the_greater_name_keeps_the_connection_that_it_accepted() {
 }
 
 #[tokio::test]
+async fn a_lost_election_is_followed_by_another_try_with_the_same_state_id() {
+    let (socket, peer) = listen_as("a.test").await;
+    let _rig = Rig::start(vec![peer]);
+    let state_id = |cer: &Message| cer.avps().find(base::ORIGIN_STATE_ID).unwrap().u32().unwrap();
+    let mut first = Actor::new("a.test", socket.accept().await.unwrap().0);
+    let request = first.receive().await;
+    // The id is a time in seconds.
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    first.answer_to(&request, ResultCode::ELECTION_LOST, &[]).await;
+    let again = tokio::time::timeout(LONG, socket.accept()).await.unwrap().unwrap().0;
+    assert_eq!(state_id(&Actor::new("a.test", again).receive().await), state_id(&request));
+}
+
+#[tokio::test]
 async fn a_peer_with_another_name_is_not_used() {
     let (socket, peer) = listen_as("a.test").await;
     let rig = Rig::start(vec![peer]);
