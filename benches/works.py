@@ -146,22 +146,27 @@ def latency(rig: Rig, count: int) -> Rows:
 
 def overload(rig: Rig, count: int) -> Rows:
     """Busy loops take two thirds of the server's core, so that the load can swamp it."""
+    soap = {"listen": listen(), "plaintext": True, "max-connections": 1000}
     server = plain(rig, count)
+    servers = {"default limits": server, "max-connections": plain(rig, count, "capped", soap=soap)}
+    rig.keep_awake()
     for number in 1, 2:
         rig.spin(f"busy-{number}", *SERVER_CORE)
-    crowds = {it: replace(server, options=("--connections", it)) for it in ("64", "2000")}
-    peak = max(median(it, "right_per_second") for it in rig.in_turn(crowds).values())
-    yield "Overload: peak on a third of a core", f"{peak:,.0f} a second"
-    soap = {"listen": listen(), "plaintext": True, "max-connections": 1000}
-    servers = {
-        "no limit reached": server,
-        "max-connections at half": plain(rig, count, "capped", soap=soap),
-    }
-    options = "--rate", str(int(2 * peak)), "--connections", "2000"
-    for name, server in servers.items():
-        rounds = [rig.ask(server, *options, misses=True) for _ in range(rig.rounds)]
-        kept, sent = (median(rounds, it) / rig.seconds / peak for it in ("right", "requests"))
-        yield f"Overload: twice that, {name}", f"{kept:.0%} answered, {sent - kept:.0%} refused"
+    peaks: list[int] = []
+    shares: dict[str, list[list[float]]] = {name: [] for name in servers}
+    for _ in range(rig.rounds):
+        # Anew for each round, since the machine drifts.
+        closed = (rig.ask(server, "--connections", it) for it in ("64", "2000"))
+        peaks.append(max(it.report["right_per_second"] for it in closed))
+        options = "--rate", str(2 * peaks[-1]), "--connections", "2000"
+        for name, target in servers.items():
+            report = rig.ask(target, *options, misses=True).report
+            counts = report["right"], report["requests"] - report["right"]
+            shares[name].append([it / report["seconds"] / peaks[-1] for it in counts])
+    yield "Overload: peak on a third of a core", f"{statistics.median(peaks):,.0f} a second"
+    for name, rounds in shares.items():
+        kept, refused = map(statistics.median, zip(*rounds, strict=True))
+        yield f"Overload: twice that, {name}", f"{kept:.0%} answered, {refused:.0%} refused"
 
 
 def ub(rig: Rig, _: int) -> Rows:
