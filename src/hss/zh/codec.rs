@@ -121,15 +121,17 @@ fn read_guss(avp: Avp<'_>) -> Result<GussUpdate, Fault> {
 /// Any other difference counts. With an HSS that overlooks it, a handset could take a new identity
 /// at will, and so escape its revocation and its limits.
 fn is_someone_else(echo: Avp<'_>, ours: &Impi) -> bool {
-    fn user(impi: &Impi) -> &str {
-        impi.as_str().rsplit_once('@').map_or(impi.as_str(), |(user, _)| user)
-    }
     let is_imsi = |user: &str| user.len() >= 14 && user.bytes().all(|c| c.is_ascii_digit());
-    let Some(echo) = trimmed(echo).ok().and_then(Impi::parse) else { return false };
-    match (ours.imsi(), echo.domain()) {
-        (Some(imsi), _) => is_imsi(user(&echo)) && user(&echo) != imsi,
-        (None, Some(_)) => echo.subscriber() != ours.subscriber(),
-        (None, None) if is_imsi(user(&echo)) && !is_imsi(user(ours)) => false,
-        (None, None) => user(&echo) != user(ours),
+    let echo = trimmed(echo).unwrap_or_default();
+    let [user, our_user] =
+        [echo, ours.as_str()].map(|name| name.rsplit_once('@').map_or(name, |(user, _)| user));
+    match ours.imsi() {
+        _ if echo.is_empty() => false,
+        Some(imsi) => is_imsi(user) && user != imsi,
+        None if echo.contains('@') => {
+            Impi::parse(echo).is_none_or(|echo| echo.subscriber() != ours.subscriber())
+        }
+        None if is_imsi(user) && !is_imsi(our_user) => false,
+        None => user != our_user,
     }
 }

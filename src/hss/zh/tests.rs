@@ -89,6 +89,10 @@ fn another_subscribers_vector_is_not_used() {
         ("alice@b.example", "alice@a.example", false),
         ("ALICE@a.example", "alice@a.example", false),
         ("ALICE@a.example", "alice", false),
+        ("alice@a.example", "", true),
+        ("alice@a.example", "bob smith", false),
+        ("alice@a.example", "bob smith@a.example", false),
+        (IMPI, "001010123456780@a b", false),
     ] {
         let answer = read_for(impi, &aka_item(), |to| to.octets(USER_NAME, echo));
         assert_eq!(answer.is_ok(), is_used, "{impi} {echo}");
