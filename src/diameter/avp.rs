@@ -273,6 +273,7 @@ mod tests {
         ignore_all(&route_record_and_optional).unwrap();
 
         let mandatory = bytes("00000194 c000000c 000028af");
+        Avps::new(&mandatory).sort(&[NUMBER], |avp| avp.ignore()).unwrap();
         let rejection = ignore_all(&mandatory).unwrap_err();
         assert_eq!(rejection.result, ResultCode::AVP_UNSUPPORTED);
         assert_eq!(rejection.failed_avp, mandatory);
