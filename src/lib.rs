@@ -39,7 +39,7 @@ pub use app::{
 /// The attribute with which [`Backend`] is implemented.
 pub use async_trait::async_trait;
 #[cfg(feature = "server")]
-pub use edge::soap::server::mounted::Caller;
+pub use edge::soap::server::Caller;
 pub use edge::soap::{ClientError, SoapClient, SoapClientBuilder};
 pub use edge::ua;
 pub use gba::{

@@ -26,7 +26,6 @@ const SHELLS: &[&str] = &[
     "edge/soap/client.rs",
     "edge/soap/server/documents.rs",
     "edge/soap/server/mod.rs",
-    "edge/soap/server/mounted.rs",
     "edge/ua/",
     "edge/ub/server.rs",
     "handset/ua/",

@@ -8,17 +8,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use axum::Router;
+use axum::body::Body;
+use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use http::header::{CONTENT_TYPE, ETAG, IF_MATCH};
 use http::request::Parts;
-use http::{Method, Request, StatusCode};
+use http::{Method, StatusCode};
 use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
 
 use super::output::say;
-use crate::base::net::connection::Connection;
 use crate::base::net::descriptors::Descriptors;
-use crate::base::net::http::{self as server, Handler, RequestBody, Timing, read_body};
+use crate::base::net::http::{self as server, Role, Timing, read_body};
 use crate::base::net::listener::{Listener, ListenerMetrics, ListenerSettings};
 use crate::base::net::shutdown::Shutdown;
 use crate::gba::uri::Uri;
@@ -73,17 +75,15 @@ pub(super) fn start(address: SocketAddr, shutdown: &Shutdown) -> Result<SocketAd
         Listener::bind(settings, Descriptors::of_process(), &ListenerMetrics::default())?;
     let (address, minute) = (listener.address(), Duration::from_secs(60));
     let timing = Timing { idle_timeout: minute, max_age: 10 * minute };
-    server::serve(listener, StandIn::default(), timing, shutdown);
+    let router = Router::new().fallback(handle).with_state(Arc::default());
+    server::serve(listener, router, Role::Server, timing, shutdown);
     Ok(address)
 }
 
-impl Handler for StandIn {
-    async fn handle(&self, request: Request<RequestBody>, _: &Arc<Connection>) -> Response {
-        let (head, body) = request.into_parts();
-        match read_body(body, MAX_BODY).await {
-            Ok(body) => self.answer(&head, &body).into_response(),
-            Err(error) => (error.status(), format!("{error}\n")).into_response(),
-        }
+async fn handle(State(stand_in): State<Arc<StandIn>>, head: Parts, body: Body) -> Response {
+    match read_body(body, MAX_BODY).await {
+        Ok(body) => stand_in.answer(&head, &body).into_response(),
+        Err(error) => (error.status(), format!("{error}\n")).into_response(),
     }
 }
 

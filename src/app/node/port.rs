@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
+use axum::extract::{Request, State};
+use axum::handler::Handler;
 use axum::response::{IntoResponse, Response};
+use axum::{Extension, Router};
+use http::StatusCode;
 use http::header::HOST;
 use http::uri::Authority;
-use http::{Request, StatusCode};
 
 use crate::base::net::connection::Connection;
-use crate::base::net::http::{Handler, RequestBody};
 use crate::edge::ua::proxy::Proxy;
 use crate::edge::ub;
 
@@ -26,8 +28,15 @@ pub(super) struct Port {
 }
 
 impl Port {
+    /// Ub and the proxies take every path and method, so the router has only its fallback.
+    pub(super) fn into_router(self) -> Router {
+        // A handler's responses would gain a `Content-Length`, which is wrong for an application's
+        // answer to HEAD and for its 204 or 304. Those of a service stay as they are.
+        Router::new().fallback_service(dispatch.with_state(Arc::new(self)))
+    }
+
     /// The proxy that is to answer, or `None` for Ub. Each checks the request again for itself.
-    fn choose<B>(&self, request: &Request<B>) -> Option<&Proxy> {
+    fn choose(&self, request: &Request) -> Option<&Proxy> {
         if self.ub.is_none() && self.proxies.len() == 1 {
             return self.proxies.first();
         }
@@ -47,18 +56,14 @@ impl Port {
     }
 }
 
-impl Handler for Port {
-    const PASSES_ON: bool = true;
-
-    async fn handle(
-        &self,
-        request: Request<RequestBody>,
-        connection: &Arc<Connection>,
-    ) -> Response {
-        match (self.choose(&request), &self.ub) {
-            (Some(proxy), _) => proxy.handle(request, connection).await,
-            (None, Some(ub)) => Box::pin(ub.edge.handle(request, connection)).await,
-            (None, None) => StatusCode::NOT_FOUND.into_response(),
-        }
+async fn dispatch(
+    State(port): State<Arc<Port>>,
+    Extension(connection): Extension<Arc<Connection>>,
+    request: Request,
+) -> Response {
+    match (port.choose(&request), &port.ub) {
+        (Some(proxy), _) => proxy.handle(request, &connection).await,
+        (None, Some(ub)) => Box::pin(ub.edge.handle(request, &connection)).await,
+        (None, None) => StatusCode::NOT_FOUND.into_response(),
     }
 }

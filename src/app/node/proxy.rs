@@ -11,6 +11,7 @@ use super::store::Opened;
 use super::wiring::Wiring;
 use crate::app::config::HttpListener;
 use crate::app::config::proxy::{Cluster, Proxy};
+use crate::base::net::http::Role;
 use crate::bsf::Store;
 use crate::edge::ua::{ReplayStore, proxy};
 use crate::source::store::redis::RedisStore;
@@ -44,10 +45,8 @@ pub(super) async fn start(
         }
     }
     for (listener, port) in ports {
-        match port.ub.as_ref().filter(|_| port.proxies.is_empty()) {
-            Some(ub) => wiring.serve_http(listener, ub.edge.clone())?,
-            None => wiring.serve_http(listener, port)?,
-        }
+        let role = if port.proxies.is_empty() { Role::Server } else { Role::Proxy };
+        wiring.serve_http(listener, port.into_router(), role)?;
     }
     Ok(())
 }

@@ -14,7 +14,7 @@ use super::wiring::Wiring;
 use super::{Gateway, diameter, hss, proxy, routes, sbi, store};
 use crate::app::config::bsf::Bsf;
 use crate::app::config::{HttpListener, node};
-use crate::base::net::http;
+use crate::base::net::http::{self, Role};
 use crate::base::net::names::Pattern;
 use crate::base::switch::Switch;
 use crate::bsf::{Lookup, StoreError};
@@ -96,7 +96,12 @@ impl Node {
             Arc::new(Zn::new(settings, Directory::new(config.nafs), routes, &mut wiring.registry));
 
         if let Some(soap) = config.soap {
-            wiring.serve_http(soap.listener, soap::server::handler(soap.settings, zn.clone()))?;
+            let router = soap::server::router(soap.settings, zn.clone());
+            wiring.serve_http(
+                soap.listener,
+                router.fallback(soap::server::not_found),
+                Role::Server,
+            )?;
         }
         let access_tokens = core.start(&zn, &mut wiring)?;
         proxy::start(config.proxies, ub, &zn, store.as_ref(), &mut wiring).await?;
@@ -135,7 +140,7 @@ impl Node {
                 lookup,
             };
             let routes = admin.start(&wiring.sources);
-            http::serve(socket, routes, listener.timing, &wiring.sources);
+            http::serve(socket, routes, Role::Server, listener.timing, &wiring.sources);
         }
         tracing::info!(version = env!("CARGO_PKG_VERSION"), "started");
         Ok(Self {

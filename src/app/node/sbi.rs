@@ -10,6 +10,7 @@ use crate::app::config::nbsp::Nbsp;
 use crate::app::config::nhss::{Kind, Nhss};
 use crate::app::config::sbi::Sbi;
 use crate::app::config::sbi_link::Link;
+use crate::base::net::http::Role;
 use crate::base::net::shutdown::Shutdown;
 use crate::bsf::VectorSource;
 use crate::edge::nbsp::server::Edge;
@@ -78,7 +79,7 @@ impl Core {
             check.set(tokens);
             let (product, verifier) = (self.function.product(), check.verifier.clone());
             let edge = Edge { zn: zn.clone(), product, root, certificate_header, verifier };
-            wiring.serve_http(listener, edge)?;
+            wiring.serve_http(listener, edge.into_router(), Role::Server)?;
         }
         if let (Some(nrf), Some(offer)) = (&self.nrf, self.offer.take()) {
             let leaving = self.leaving.clone();

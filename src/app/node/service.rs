@@ -8,7 +8,7 @@ use axum::Router;
 use super::{GatewayError, routes};
 use crate::app::config;
 use crate::base::net::names::Pattern;
-use crate::edge::soap::server::mounted;
+use crate::edge::soap::server;
 use crate::zn::Backend;
 use crate::zn::journal::Journal;
 use crate::zn::service::{Directory, Settings, Zn};
@@ -50,7 +50,8 @@ impl GbaService {
 
     /// The routes `POST /GBAService`, `GET /GBAService?wsdl` and `GET /schemas/{name}`.
     pub fn into_router<S: Clone + Send + Sync + 'static>(self) -> Router<S> {
-        mounted::router(Arc::new(self.zn), self.public_url)
+        let settings = server::Settings { public_url: self.public_url, certificate_header: None };
+        server::router(settings, Arc::new(self.zn))
     }
 }
 

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use axum::Router;
 use prometheus_client::registry::Registry;
 
 use crate::app::config::HttpListener;
 use crate::base::net::descriptors::Descriptors;
-use crate::base::net::http::{self, Handler};
+use crate::base::net::http::{self, Role};
 use crate::base::net::listener::{Listener, ListenerMetrics, ListenerSettings};
 use crate::base::net::shutdown::Shutdown;
 use crate::base::time::Clock;
@@ -79,13 +80,14 @@ impl Wiring {
         });
     }
 
-    pub(super) fn serve_http<H: Handler>(
+    pub(super) fn serve_http(
         &mut self,
         listener: HttpListener,
-        handler: H,
+        router: Router,
+        role: Role,
     ) -> Result<()> {
-        let socket = self.bind_with(listener.settings, 1 + u64::from(H::PASSES_ON))?;
-        http::serve(socket, handler, listener.timing, &self.edges);
+        let socket = self.bind_with(listener.settings, 1 + u64::from(role == Role::Proxy))?;
+        http::serve(socket, router, role, listener.timing, &self.edges);
         Ok(())
     }
 }

@@ -29,6 +29,18 @@ pub(crate) struct TlsSession {
 }
 
 impl Connection {
+    /// For requests that are made inside the process, as if they came in plaintext from 127.0.0.1.
+    pub(crate) fn loopback() -> Self {
+        let address = SocketAddr::from(([127, 0, 0, 1], 0));
+        Self {
+            peer: address,
+            local: address,
+            forwarded: false,
+            balancers: Balancers::default(),
+            tls: None,
+        }
+    }
+
     /// The client's address for rate limits and logs. It never identifies a NAF.
     pub(crate) fn client_ip(&self, headers: &HeaderMap) -> IpAddr {
         let forwarded = self.forwarded.then(|| self.balancers.forwarded_for(headers));

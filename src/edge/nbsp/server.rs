@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
 use axum::body::Body;
+use axum::extract::State;
 use axum::response::Response;
+use axum::routing::post;
+use axum::{Extension, Router};
 use bytes::Bytes;
 use http::header::{
     ACCEPT_ENCODING, ALLOW, CONTENT_ENCODING, CONTENT_TYPE, HOST, RETRY_AFTER, SERVER,
@@ -18,7 +21,7 @@ use super::api::{self, API, BASE, PATH};
 use super::{answer, request};
 use crate::base::net::balancer::CertificateHeader;
 use crate::base::net::connection::Connection;
-use crate::base::net::http::{Handler, RequestBody, read_body, step_aside};
+use crate::base::net::http::{read_body, step_aside};
 use crate::base::time::Timestamp;
 use crate::protocol::sbi::token::Verifier;
 use crate::protocol::sbi::{ApiRoot, JSON, Problem};
@@ -47,40 +50,46 @@ pub(crate) struct Edge {
 /// An error, and the header that its status calls for.
 struct Refusal(Box<Problem>, Option<(HeaderName, HeaderValue)>);
 
-impl Handler for Edge {
-    async fn handle(
-        &self,
-        request: http::Request<RequestBody>,
-        connection: &Arc<Connection>,
+impl Edge {
+    pub(crate) fn into_router(self) -> Router {
+        let fallback = async |State(edge): State<Arc<Self>>, head: Parts| {
+            other(&head).unwrap_or_else(|refusal| edge.refuse(refusal))
+        };
+        Router::new()
+            .route(PATH, post(Self::retrieve).fallback(fallback))
+            .fallback(fallback)
+            .with_state(Arc::new(self))
+    }
+
+    /// The one operation, `bootstrapping-info-retrieval`.
+    async fn retrieve(
+        State(edge): State<Arc<Self>>,
+        Extension(connection): Extension<Arc<Connection>>,
+        request: http::Request<Body>,
     ) -> Response {
         let (head, body) = request.into_parts();
-        if head.method != Method::POST || head.uri.path() != PATH {
-            return other(&head).unwrap_or_else(|refusal| self.refuse(refusal));
-        }
         let body = read_body(body, MAX_BODY).await;
         let body = body.map_err(|error| Problem::new(error.status(), "", error));
         // As on SOAP: under load, all connections read and then all answer.
         step_aside().await;
 
-        let caller = HttpCaller::new(connection, &head.headers, self.certificate_header.as_ref());
+        let caller = HttpCaller::new(&connection, &head.headers, edge.certificate_header.as_ref());
         let context = caller.context("nbsp");
-        let request = self.admit(&context, &head, connection).and_then(|()| decode(&head, body));
+        let request = edge.admit(&context, &head, &connection).and_then(|()| decode(&head, body));
         let result = match request {
-            Ok(request) => self.serve(&context, request).await,
-            Err(refusal) => Err(self.reject(&context, refusal)),
+            Ok(request) => edge.serve(&context, request).await,
+            Err(refusal) => Err(edge.reject(&context, refusal)),
         };
         match result {
             Ok(body) => reply(const { HeaderValue::from_static(JSON) }, body),
             Err(refusal) => {
-                let mut response = self.refuse(refusal);
+                let mut response = edge.refuse(refusal);
                 response.headers_mut().extend(context.id.header());
                 response
             }
         }
     }
-}
 
-impl Edge {
     /// A stranger's token and body are not worth the time that it takes to read them.
     fn admit(&self, context: &Context<'_>, head: &Parts, link: &Connection) -> Result<(), Refusal> {
         if !self.zn.knows(context.caller) {

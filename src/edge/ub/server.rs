@@ -2,9 +2,9 @@
 
 use std::net::IpAddr;
 use std::num::NonZeroU32;
-use std::sync::Arc;
 use std::time::Instant;
 
+use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use http::header::{
     ALLOW, AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, HOST, RETRY_AFTER, SERVER, WWW_AUTHENTICATE,
@@ -16,7 +16,7 @@ use tokio::sync::Semaphore;
 use super::observe::{Observer, Record};
 use super::{DIGEST_TOKEN, MAX_BODY, TMPI_TOKEN, body};
 use crate::base::net::connection::Connection;
-use crate::base::net::http::{Handler, RequestBody, read_body};
+use crate::base::net::http::read_body;
 use crate::base::net::limit::{KeyedLimit, LogBudget, network};
 use crate::base::text::has_token;
 use crate::bsf::{Attempt, BootstrapError, Bootstrapped, Bootstrapper, HssError, Step};
@@ -68,10 +68,41 @@ impl Edge {
         }
     }
 
+    /// Answers one request, and records it. Every path is the same resource.
+    pub(crate) async fn handle(&self, request: Request<Body>, connection: &Connection) -> Response {
+        let (head, body) = request.into_parts();
+        let id = &RequestId::new(head.headers.get("x-request-id").map(HeaderValue::as_bytes));
+        let (peer, started) = (connection.client_ip(&head.headers), Instant::now());
+        let (mut impi, mut btid, mut cause) = (None, None, None);
+        let (mut response, reason) = match self.step(&head, body, connection, &mut impi).await {
+            Ok(Step::Challenge { challenge, reason, impi: known }) => {
+                impi = Some(known);
+                let header = [(WWW_AUTHENTICATE, challenge.to_header())];
+                ((StatusCode::UNAUTHORIZED, header).into_response(), reason)
+            }
+            Ok(Step::Done(done)) => {
+                let response = success(&done);
+                (impi, btid) = (Some(done.impi), Some(done.btid));
+                (response, done.mode.name())
+            }
+            Err(refusal) => {
+                let response = self.refuse(&refusal, id, peer);
+                cause = Some(refusal.cause);
+                (response, refusal.reason)
+            }
+        };
+        let status = response.status();
+        self.observer.record(Record { id, peer, started, impi, status, reason, btid, cause });
+        let headers = response.headers_mut();
+        headers.insert(SERVER, HeaderValue::from_static("zn-gateway 3gpp-gba-tmpi"));
+        headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        response
+    }
+
     async fn step(
         &self,
         head: &Parts,
-        body: RequestBody,
+        body: Body,
         connection: &Connection,
         claimed: &mut Option<Impi>,
     ) -> Result<Step, Refusal> {
@@ -152,43 +183,6 @@ impl Edge {
             }
             _ => (status, text).into_response(),
         }
-    }
-}
-
-/// Every path is the same resource, so there is no router.
-impl Handler for Arc<Edge> {
-    async fn handle(
-        &self,
-        request: Request<RequestBody>,
-        connection: &Arc<Connection>,
-    ) -> Response {
-        let (head, body) = request.into_parts();
-        let id = &RequestId::new(head.headers.get("x-request-id").map(HeaderValue::as_bytes));
-        let (peer, started) = (connection.client_ip(&head.headers), Instant::now());
-        let (mut impi, mut btid, mut cause) = (None, None, None);
-        let (mut response, reason) = match self.step(&head, body, connection, &mut impi).await {
-            Ok(Step::Challenge { challenge, reason, impi: known }) => {
-                impi = Some(known);
-                let header = [(WWW_AUTHENTICATE, challenge.to_header())];
-                ((StatusCode::UNAUTHORIZED, header).into_response(), reason)
-            }
-            Ok(Step::Done(done)) => {
-                let response = success(&done);
-                (impi, btid) = (Some(done.impi), Some(done.btid));
-                (response, done.mode.name())
-            }
-            Err(refusal) => {
-                let response = self.refuse(&refusal, id, peer);
-                cause = Some(refusal.cause);
-                (response, refusal.reason)
-            }
-        };
-        let status = response.status();
-        self.observer.record(Record { id, peer, started, impi, status, reason, btid, cause });
-        let headers = response.headers_mut();
-        headers.insert(SERVER, HeaderValue::from_static("zn-gateway 3gpp-gba-tmpi"));
-        headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
-        response
     }
 }
 

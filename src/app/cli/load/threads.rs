@@ -3,17 +3,21 @@
 
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, anyhow, ensure};
-use http::HeaderMap;
+use axum::Router;
+use axum::body::Body;
 use serde_json::json;
 use tokio::runtime::Handle;
+use tower::ServiceExt;
 
 use super::sessions::{self, Session};
 use crate::app::cli::options::Naf;
 use crate::app::cli::output::report;
 use crate::app::node::Gateway;
+use crate::base::net::connection::Connection;
 use crate::edge::soap;
 use crate::gba::Btid;
 use crate::zn::service::{Caller, Context, RequestId, Zn};
@@ -55,8 +59,9 @@ pub(super) async fn run(args: Args) -> Result<()> {
     let node = Gateway::load(&args.config)?.start().await?;
     let (zn, runtime) = (node.zn.clone(), Handle::current());
     loaded(&zn, request.clone(), &sessions).await?;
+    let router = soap::server::router(soap::server::Settings::default(), zn);
     let rounds = move || {
-        let work = || runtime.block_on(ask(&zn, &sessions, request.clone(), args.duration));
+        let work = || runtime.block_on(ask(&router, &sessions, request.clone(), args.duration));
         let round = |&threads: &u8| {
             std::thread::scope(|scope| {
                 let threads: Vec<_> = (0..threads).map(|_| scope.spawn(work)).collect();
@@ -90,14 +95,20 @@ fn context() -> Context<'static> {
 }
 
 /// Returns the right answers a second.
-async fn ask(zn: &Zn, sessions: &[Session], mut request: Request, time: Duration) -> Result<u64> {
-    let (headers, started, mut right) = (HeaderMap::new(), Instant::now(), 0);
+async fn ask(
+    router: &Router,
+    sessions: &[Session],
+    mut request: Request,
+    time: Duration,
+) -> Result<u64> {
+    let (connection, started, mut right) = (Arc::new(Connection::loopback()), Instant::now(), 0);
     while started.elapsed() < time {
         for _ in 0..BATCH {
             let (btid, key) = &sessions[fastrand::usize(..sessions.len())];
             request.btid.replace_range(.., btid);
-            let body = Ok(soap::request::write(&request).into());
-            let response = soap::server::respond(zn, &context(), &headers, body).await;
+            let post = http::Request::post(soap::server::PATH).extension(connection.clone());
+            let post = post.body(Body::from(soap::request::write(&request)))?;
+            let response = router.clone().oneshot(post).await?;
             let reply = axum::body::to_bytes(response.into_body(), usize::MAX).await?;
             let has_key = memchr::memmem::find(&reply, key.to_base64().as_bytes()).is_some();
             ensure!(has_key, "the answer for {btid} lacks the handset's key");

@@ -7,11 +7,17 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use axum::BoxError;
+use axum::body::Body;
+use axum::extract::Request;
+use axum::middleware::Next;
+use axum::response::Response;
 use bytes::Bytes;
 use futures_util::future::poll_immediate;
-use http_body::{Body, Frame, SizeHint};
+use http::header::{CONNECTION, EXPECT};
+use http::{HeaderValue, StatusCode, Version};
+use http_body::{Body as HttpBody, Frame, SizeHint};
 use http_body_util::BodyExt;
-use hyper::body::Incoming;
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
@@ -21,74 +27,89 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_DRAINED: usize = 1024 * 1024;
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// The body of a request. A handler may drop it unread.
-pub(crate) struct RequestBody {
-    /// `None` only while it is dropped.
-    body: Option<Incoming>,
+/// The layer that throws away a body which the route has left unread, so that the connection can
+/// stay open. Where that fails, it closes an HTTP/1 connection.
+pub(super) async fn drain_unread(request: Request, next: Next) -> Response {
+    if request.body().is_end_stream() {
+        return next.run(request).await;
+    }
+    let is_http1 = request.version() <= Version::HTTP_11;
+    let is_waiting = request.headers().contains_key(EXPECT);
+    let rest = Rest(Arc::new(Mutex::new(State::Held)));
+    let request = request.map(|body| Body::new(RequestBody { body, rest: Some(rest.clone()) }));
+
+    let mut response = next.run(request).await;
+    let is_read = match response.status() {
+        _ if rest.is_read() => true,
+        // Reading would ask for the body with a `100 Continue`, or wait for it a second time.
+        status if is_waiting || status == StatusCode::REQUEST_TIMEOUT => false,
+        _ => Box::pin(rest.drain()).await,
+    };
+    if is_http1 && !is_read && response.status() != StatusCode::SWITCHING_PROTOCOLS {
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    }
+    response
+}
+
+/// The body of a request. A route may drop it unread.
+struct RequestBody {
+    body: Body,
     /// `None` once the whole body has come.
     rest: Option<Rest>,
 }
 
 /// What has become of a request's body.
 #[derive(Clone)]
-pub(super) struct Rest(Arc<Mutex<State>>);
+struct Rest(Arc<Mutex<State>>);
 
 enum State {
     Held,
     Read,
-    Dropped(Incoming),
+    Dropped(Body),
 }
 
-impl RequestBody {
-    pub(super) fn new(body: Incoming) -> (Self, Option<Rest>) {
-        let rest = (!body.is_end_stream()).then(|| Rest(Arc::new(Mutex::new(State::Held))));
-        (Self { body: Some(body), rest: rest.clone() }, rest)
-    }
-}
-
-impl Body for RequestBody {
+impl HttpBody for RequestBody {
     type Data = Bytes;
-    type Error = hyper::Error;
+    type Error = BoxError;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, hyper::Error>>> {
-        let Some(body) = &mut self.body else { return Poll::Ready(None) };
-        let frame = ready!(Pin::new(&mut *body).poll_frame(cx));
-        if (frame.is_none() || body.is_end_stream())
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
+        if (frame.is_none() || self.body.is_end_stream())
             && let Some(rest) = self.rest.take()
         {
             *rest.0.lock() = State::Read;
         }
-        Poll::Ready(frame)
+        Poll::Ready(frame.map(|frame| frame.map_err(axum::Error::into_inner)))
     }
 
     fn is_end_stream(&self) -> bool {
-        self.body.as_ref().is_none_or(Incoming::is_end_stream)
+        self.body.is_end_stream()
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body.as_ref().map(Incoming::size_hint).unwrap_or_default()
+        self.body.size_hint()
     }
 }
 
 /// Left to itself, hyper would close the connection with the client still writing.
 impl Drop for RequestBody {
     fn drop(&mut self) {
-        if let Some((rest, body)) = self.rest.take().zip(self.body.take()) {
-            *rest.0.lock() = State::Dropped(body);
+        if let Some(rest) = self.rest.take() {
+            *rest.0.lock() = State::Dropped(std::mem::take(&mut self.body));
         }
     }
 }
 
 impl Rest {
-    pub(super) fn is_read(&self) -> bool {
+    fn is_read(&self) -> bool {
         matches!(*self.0.lock(), State::Read)
     }
 
-    /// Throws away what the handler has left, within bounds. Says whether that reached the end.
-    pub(super) async fn drain(self) -> bool {
+    /// Throws away what the route has left, within bounds. Says whether that reached the end.
+    async fn drain(self) -> bool {
         let state = std::mem::replace(&mut *self.0.lock(), State::Held);
         let State::Dropped(mut body) = state else { return matches!(state, State::Read) };
         let draining = async {
@@ -114,11 +135,11 @@ pub(crate) enum BodyError {
 }
 
 impl BodyError {
-    pub(crate) fn status(&self) -> http::StatusCode {
+    pub(crate) fn status(&self) -> StatusCode {
         match self {
-            Self::TooLarge(_) => http::StatusCode::PAYLOAD_TOO_LARGE,
-            Self::TooSlow => http::StatusCode::REQUEST_TIMEOUT,
-            Self::Broken(_) => http::StatusCode::BAD_REQUEST,
+            Self::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
+            Self::TooSlow => StatusCode::REQUEST_TIMEOUT,
+            Self::Broken(_) => StatusCode::BAD_REQUEST,
         }
     }
 }
@@ -126,7 +147,7 @@ impl BodyError {
 /// Reads a whole request body of at most `limit` bytes.
 pub(crate) async fn read_body<B>(body: B, limit: usize) -> Result<Bytes, BodyError>
 where
-    B: Body<Data = Bytes, Error: Display>,
+    B: HttpBody<Data = Bytes, Error: Display>,
 {
     // Refusing before the first read also spares the client its `100 Continue`.
     if body.size_hint().lower() > limit as u64 {
@@ -144,7 +165,7 @@ where
 /// Copies the pieces: each may keep a whole read buffer alive, however few bytes it has.
 async fn collect<B>(body: B, limit: usize) -> Result<Bytes, BodyError>
 where
-    B: Body<Data = Bytes, Error: Display>,
+    B: HttpBody<Data = Bytes, Error: Display>,
 {
     let (mut body, mut collected) = (pin!(body), Vec::new());
     while let Some(frame) = body.frame().await {

@@ -48,7 +48,7 @@ const MAX_LINES: usize = 4;
 pub(crate) struct PassedOn;
 
 /// Has a response of ours written with the registered names.
-pub(super) fn register<B>(response: &mut Response<B>) {
+pub(super) fn register<B>(mut response: Response<B>) -> Response<B> {
     static CANNED: LazyLock<Extensions> = LazyLock::new(canned);
     let is_irregular = |name: &str| IRREGULAR.iter().any(|it| it.eq_ignore_ascii_case(name));
     if response.extensions().get::<PassedOn>().is_none()
@@ -56,6 +56,7 @@ pub(super) fn register<B>(response: &mut Response<B>) {
     {
         response.extensions_mut().extend(CANNED.clone());
     }
+    response
 }
 
 fn canned() -> Extensions {

@@ -14,7 +14,7 @@ use crate::base::net::connection::Connection;
 use crate::edge::soap::envelope::Version;
 use crate::protocol::xml;
 
-pub(super) const PATH: &str = "/GBAService";
+pub(crate) const PATH: &str = "/GBAService";
 
 const WSDL: &str = include_str!("../../../../wsdl/GBAService.wsdl");
 
@@ -77,7 +77,7 @@ async fn schema(Path(name): Path<String>) -> Response {
     }
 }
 
-pub(super) async fn signpost() -> (StatusCode, String) {
+pub(crate) async fn not_found() -> (StatusCode, String) {
     let text = format!("the service is at {PATH}, and its description at {PATH}?wsdl\n");
     (StatusCode::NOT_FOUND, text)
 }

@@ -1,10 +1,10 @@
 //! The `GBAService` endpoint.
 
+mod caller;
 mod documents;
 mod fault;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzzing;
-pub(crate) mod mounted;
 mod package;
 mod reply;
 mod request;
@@ -16,18 +16,22 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::body::Body;
+use axum::extract::State;
 use axum::response::Response;
+use axum::routing::post;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE, RETRY_AFTER};
-use http::{HeaderMap, HeaderValue, Method};
+use http::{HeaderMap, HeaderValue};
 
-use self::documents::PATH;
+pub use self::caller::Caller;
+pub(crate) use self::documents::{PATH, not_found};
+
 use self::fault::{Fault, Kind};
 use self::package::{MAX_BODY, Package};
 use super::envelope::{Envelope, Version};
 use super::media::MediaType;
 use crate::base::net::balancer::CertificateHeader;
 use crate::base::net::connection::Connection;
-use crate::base::net::http::{BodyError, Handler, RequestBody, read_body, step_aside};
+use crate::base::net::http::{BodyError, read_body, step_aside};
 use crate::protocol::xml::{self, Document};
 use crate::zn::service::{Context, HttpCaller, RequestId, Zn, via};
 use crate::zn::{Error, Request};
@@ -40,58 +44,42 @@ pub(crate) struct Settings {
     pub(crate) certificate_header: Option<CertificateHeader>,
 }
 
-pub(crate) fn handler(settings: Settings, zn: Arc<Zn>) -> impl Handler {
-    let edge = Arc::new(Edge { settings, zn });
-    let documents =
-        documents::router(edge.settings.public_url.clone()).fallback(documents::signpost);
-    Service { edge, documents }
-}
-
-struct Service {
-    edge: Arc<Edge>,
-    documents: Router,
-}
-
-/// The operation goes round the router, whose boxed futures and extensions it has no use for.
-impl Handler for Service {
-    async fn handle(
-        &self,
-        request: http::Request<RequestBody>,
-        connection: &Arc<Connection>,
-    ) -> Response {
-        match request.method() == Method::POST && request.uri().path() == PATH {
-            true => self.edge.operation(request, connection).await,
-            false => Box::pin(self.documents.handle(request, connection)).await,
-        }
-    }
+/// The routes of the gateway's own listener, and of a program that mounts a `GbaService`.
+pub(crate) fn router<S: Clone + Send + Sync + 'static>(
+    settings: Settings,
+    zn: Arc<Zn>,
+) -> Router<S> {
+    let Settings { public_url, certificate_header } = settings;
+    let edge = Arc::new(Edge { zn, certificate_header });
+    documents::router(public_url).route(PATH, post(operation).with_state(edge))
 }
 
 struct Edge {
-    settings: Settings,
     zn: Arc<Zn>,
+    certificate_header: Option<CertificateHeader>,
 }
 
-impl Edge {
-    async fn operation<B>(&self, request: http::Request<B>, connection: &Connection) -> Response
-    where
-        B: http_body::Body<Data = bytes::Bytes, Error: std::fmt::Display>,
-    {
-        let (head, body) = request.into_parts();
-        let headers = &head.headers;
-        let body = read_body(body, MAX_BODY).await;
-        // Under load all connections so read first and then all answer, with the code of each half
-        // still in the processor's cache.
-        step_aside().await;
+/// `requestBootstrappingInfo`.
+async fn operation(State(edge): State<Arc<Edge>>, request: http::Request<Body>) -> Response {
+    let (mut head, body) = request.into_parts();
+    let body = read_body(body, MAX_BODY).await;
+    // Under load all connections so read first and then all answer, with the code of each half
+    // still in the processor's cache.
+    step_aside().await;
 
-        let caller =
-            HttpCaller::new(connection, headers, self.settings.certificate_header.as_ref());
-        let context = caller.context("soap");
-
-        respond(&self.zn, &context, headers, body).await
-    }
+    // Our own listener gives us the connection. A program's own server names the caller instead.
+    let mut named = head.extensions.remove::<Caller>();
+    let proven = head.extensions.get::<Arc<Connection>>().map(|connection| {
+        HttpCaller::new(connection, &head.headers, edge.certificate_header.as_ref())
+    });
+    let context = match &proven {
+        Some(caller) => caller.context("soap"),
+        None => caller::context(named.as_mut(), &head.headers),
+    };
+    respond(&edge.zn, &context, &head.headers, body).await
 }
 
-pub(crate) async fn respond(
+async fn respond(
     zn: &Zn,
     context: &Context<'_>,
     headers: &HeaderMap,

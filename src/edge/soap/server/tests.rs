@@ -4,6 +4,7 @@ use std::io::Write;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 
+use axum::Router;
 use axum::body::Body;
 use flate2::write::GzEncoder;
 use http::{HeaderMap, StatusCode};
@@ -11,6 +12,7 @@ use http_body_util::BodyExt;
 use prometheus_client::registry::Registry;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
+use tower::ServiceExt;
 
 use super::{Settings, package, response};
 use crate::base::net::connection::Connection;
@@ -40,27 +42,16 @@ impl Reply {
     }
 }
 
-fn edge_for(naf: Naf) -> server::Edge {
-    server::Edge {
-        settings: Settings::default(),
-        zn: Arc::new(zn(vec![naf], &mut Registry::default())),
-    }
+fn edge_for(naf: Naf) -> Router {
+    server::router(Settings::default(), Arc::new(zn(vec![naf], &mut Registry::default())))
 }
 
-async fn post_to(edge: &server::Edge, headers: &[(&str, &str)], body: impl Into<Body>) -> Reply {
-    let address = "127.0.0.1:1".parse().unwrap();
-    let connection = Connection {
-        peer: address,
-        local: address,
-        forwarded: false,
-        balancers: Default::default(),
-        tls: None,
-    };
-    let request = http::Request::builder();
+async fn post_to(edge: &Router, headers: &[(&str, &str)], body: impl Into<Body>) -> Reply {
+    let request = http::Request::post(server::PATH).extension(Arc::new(Connection::loopback()));
     let request =
         headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
-    let (head, body) =
-        edge.operation(request.body(body.into()).unwrap(), &connection).await.into_parts();
+    let response = edge.clone().oneshot(request.body(body.into()).unwrap()).await;
+    let (head, body) = response.unwrap().into_parts();
     let text = String::from_utf8(body.collect().await.unwrap().to_bytes().into()).unwrap();
     Reply { status: head.status, headers: head.headers, text }
 }

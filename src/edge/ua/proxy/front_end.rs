@@ -1,6 +1,7 @@
 //! Forward authentication: a front end asks whether a request may pass, and passes it on itself.
 
 use axum::body::Body;
+use axum::extract::OriginalUri;
 use axum::response::Response;
 use http::header::HOST;
 use http::request::Parts;
@@ -39,6 +40,8 @@ impl FrontEnd {
         // We would drop a fragment unseen, and the front end would pass it on.
         let target = |it: &[u8]| PathAndQuery::try_from(it).ok().filter(|_| !it.contains(&b'#'));
         head.uri = only(headers, "x-forwarded-uri", target)?.into();
+        // The router has noted the question's own target, which is not what the client signed.
+        head.extensions.remove::<OriginalUri>();
         let host = only(headers, "x-forwarded-host", |it| HeaderValue::from_bytes(it).ok())?;
         headers.insert(HOST, host);
         Ok(())

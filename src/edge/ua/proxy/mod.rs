@@ -33,7 +33,6 @@ use super::{CipherSuite, KeyCache, LayerError, Qop, Refusal, ReplayStore, UaLaye
 use crate::base::net::connection::Connection;
 use crate::base::net::dial::Endpoint;
 use crate::base::net::http::spelling::Names;
-use crate::base::net::http::{Handler, RequestBody};
 use crate::base::net::limit::network;
 use crate::base::net::origin::Origin;
 use crate::base::secret::Secret;
@@ -142,6 +141,23 @@ impl Proxy {
             Some(prefix) => prefix.may_claim(path).then(|| prefix.as_str().len()),
             None => Some(0),
         }
+    }
+
+    /// Answers one request, and records it.
+    pub(crate) async fn handle(&self, request: Request<Body>, connection: &Connection) -> Response {
+        let headers = request.headers();
+        let id = RequestId::of(headers);
+        let scheme = connection.forwarded_header(headers, "x-forwarded-proto");
+        let is_own_tls = connection.tls.is_some() && matches!(self.onward, Onward::Upstream(_));
+        let sender = Sender {
+            request_id: id.to_string().into(),
+            address: connection.client_ip(headers),
+            is_https: scheme.map_or(is_own_tls, |scheme| scheme.eq_ignore_ascii_case("https")),
+        };
+        let mut record = Record::default();
+        let response = self.answer(request, connection, &sender, &mut record).await;
+        self.observer.record(record, &response, &sender, self.zn.audits());
+        response
     }
 
     async fn answer(
@@ -266,29 +282,5 @@ impl Proxy {
                     .unwrap_or_else(Refusal::into_response)
             }
         }
-    }
-}
-
-impl Handler for Proxy {
-    const PASSES_ON: bool = true;
-
-    async fn handle(
-        &self,
-        request: Request<RequestBody>,
-        connection: &Arc<Connection>,
-    ) -> Response {
-        let headers = request.headers();
-        let id = RequestId::of(headers);
-        let scheme = connection.forwarded_header(headers, "x-forwarded-proto");
-        let is_own_tls = connection.tls.is_some() && matches!(self.onward, Onward::Upstream(_));
-        let sender = Sender {
-            request_id: id.to_string().into(),
-            address: connection.client_ip(headers),
-            is_https: scheme.map_or(is_own_tls, |scheme| scheme.eq_ignore_ascii_case("https")),
-        };
-        let mut record = Record::default();
-        let response = self.answer(request.map(Body::new), connection, &sender, &mut record).await;
-        self.observer.record(record, &response, &sender, self.zn.audits());
-        response
     }
 }
