@@ -7,8 +7,8 @@ use crate::base::net::names::is_domain;
 use crate::base::text::excerpt;
 use crate::gba::{GbaType, Impi, Key, NafId, UssList};
 use crate::protocol::diameter::base::{
-    DESTINATION_REALM, ERROR_MESSAGE, ORIGIN_HOST, ORIGIN_REALM, ROUTE_RECORD, SESSION_ID,
-    USER_NAME,
+    AUTH_SESSION_STATE, DESTINATION_REALM, ERROR_MESSAGE, NO_STATE_MAINTAINED, ORIGIN_HOST,
+    ORIGIN_REALM, ROUTE_RECORD, SESSION_ID, USER_NAME,
 };
 use crate::protocol::diameter::{
     Application, Avp, Avps, Definition, Message, Rejection, ResultCode, Writer,
@@ -37,6 +37,8 @@ const MAX_ROUTE_RECORDS: usize = 32;
 
 /// A BIR's own AVPs.
 pub(super) fn write_request(request: &Request, writer: &mut Writer<'_>) {
+    // A strict BSF from before Release 12 would answer 5001 if this had the M bit.
+    writer.u32(AUTH_SESSION_STATE.without_m_bit(), NO_STATE_MAINTAINED);
     request.gsids.iter().for_each(|gsid| writer.octets(SERVICE_IDENTIFIER, gsid));
     writer.octets(TRANSACTION_IDENTIFIER, &request.btid);
     writer.octets(NAF_ID, request.naf_id.as_bytes());
@@ -214,7 +216,6 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
-    use crate::protocol::diameter::base::AUTH_SESSION_STATE;
 
     fn request() -> Request {
         Request::new("a@bsf.test", NafId::new("naf.test", NafId::HTTP_DIGEST).unwrap())
@@ -250,7 +251,6 @@ mod tests {
         let sent = Request { gsids, gba_u_aware: true, via: vec!["a.test".into()], ..request() };
         let received = bir(|writer| {
             write_request(&sent, writer);
-            writer.u32(AUTH_SESSION_STATE, 1);
             writer.octets(ROUTE_RECORD, "NAF.test");
             writer.octets(ROUTE_RECORD, "not\r\na name");
         });

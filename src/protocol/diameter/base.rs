@@ -34,6 +34,9 @@ pub(super) const EXPERIMENTAL_RESULT_CODE: Definition =
     Definition::new("Experimental-Result-Code", 298);
 pub(super) const INBAND_SECURITY_ID: Definition = Definition::new("Inband-Security-Id", 299);
 
+/// The Auth-Session-State of an application that keeps no sessions (RFC 6733 8.11).
+pub(crate) const NO_STATE_MAINTAINED: u32 = 1;
+
 /// Whether the table in RFC 6733 4.5, or the one in RFC 3588, lists this AVP.
 pub(super) fn defines(vendor: u32, code: u32) -> bool {
     vendor == 0

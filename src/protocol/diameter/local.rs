@@ -114,6 +114,9 @@ impl Local {
                 application.write(writer);
             }
             result.write(writer);
+            if application.is_some() {
+                write_session_state(request, result, writer);
+            }
             self.write_origin(writer);
             avps(writer);
             request.avps().all(base::PROXY_INFO).for_each(|avp| writer.copy(&avp));
@@ -144,6 +147,18 @@ impl Local {
     }
 }
 
+/// Says that we keep no state for the session (8.11), which holds for all of our applications.
+///
+/// A strict peer drops an answer with a mandatory AVP that its grammar does not list. So the M bit
+/// is set only if the request has shown that the peer knows the AVP, and never in a protocol error,
+/// whose grammar is that of 7.2.
+fn write_session_state(request: &Message, result: ResultCode, writer: &mut Writer<'_>) {
+    let definition = base::AUTH_SESSION_STATE;
+    let is_listed = request.avps().find(definition).is_some() && !result.is_protocol_error();
+    let definition = if is_listed { definition } else { definition.without_m_bit() };
+    writer.u32(definition, base::NO_STATE_MAINTAINED);
+}
+
 #[cfg(test)]
 mod tests {
     use super::super::message::RETRANSMITTED;
@@ -165,12 +180,20 @@ mod tests {
     fn an_error_has_the_session_first_one_result_and_all_proxy_info() {
         let request = relayed_request();
         for (result, flags, codes) in [
-            (ResultCode::TOO_BUSY, PROXIABLE | ERROR, &[263, 268, 264, 296, 281, 284, 284][..]),
-            (ResultCode::UNABLE_TO_COMPLY, PROXIABLE, &[263, 260, 268, 264, 296, 281, 284, 284]),
+            (
+                ResultCode::TOO_BUSY,
+                PROXIABLE | ERROR,
+                &[263, 268, 277, 264, 296, 281, 284, 284][..],
+            ),
+            (
+                ResultCode::UNABLE_TO_COMPLY,
+                PROXIABLE,
+                &[263, 260, 268, 277, 264, 296, 281, 284, 284],
+            ),
             (
                 ResultCode { vendor: 1, code: 5403 },
                 PROXIABLE,
-                &[263, 260, 297, 264, 296, 281, 284, 284],
+                &[263, 260, 297, 277, 264, 296, 281, 284, 284],
             ),
         ] {
             let mut output = Vec::new();

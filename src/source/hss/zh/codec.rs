@@ -5,7 +5,9 @@ use super::vector::{self, AKA, AUTHORIZATION, EAP_AKA, SCHEME, SIP_DIGEST};
 use crate::bsf::{GussUpdate, HssAnswer, HssError, Resync, VectorRequest};
 use crate::gba::aka::UiccHash;
 use crate::gba::{Guss, Impi};
-use crate::protocol::diameter::base::{AUTH_SESSION_STATE, FAILED_AVP, USER_NAME};
+use crate::protocol::diameter::base::{
+    AUTH_SESSION_STATE, FAILED_AVP, NO_STATE_MAINTAINED, USER_NAME,
+};
 use crate::protocol::diameter::{Avp, Avps, Definition, Message, ResultCode, Writer};
 
 pub(super) const MULTIMEDIA_AUTH: u32 = 303;
@@ -19,8 +21,6 @@ const RAT_TYPE: Definition = tgpp("RAT-Type", 1032).without_m_bit();
 
 /// The RAT-Type for an access network that is not known (TS 29.212 5.3.31).
 const VIRTUAL: u32 = 1;
-
-const NO_STATE_MAINTAINED: u32 = 1;
 
 /// The reason, whether it is the HSS or the BSF that lacks the scheme.
 pub(super) const UNSUPPORTED_SCHEME: &str = "unsupported_scheme";
