@@ -40,7 +40,7 @@ pub use app::{
 pub use async_trait::async_trait;
 #[cfg(feature = "server")]
 pub use edge::soap::server::Caller;
-pub use edge::soap::{ClientError, SoapClient, SoapClientBuilder};
+pub use edge::soap::{ClientError, SoapClient, SoapClientBuilder, Wsdl};
 pub use edge::ua;
 pub use gba::{
     GbaType, InvalidNafId, InvalidSettings, Key, KeyChoice, NafId, Uss, UssDetails, UssList,

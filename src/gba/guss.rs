@@ -43,8 +43,9 @@ impl Guss {
             fields(guss, ["bsfInfo", "ussList", "Extension", "timestamp"])?;
         let timestamp =
             extension.and_then(|it| it.child(guss.namespace(), "timestamp")).or(timestamp);
-        let [uicc_type, lifetime] = info
-            .map(|info| fields(info, ["uiccType", "lifeTime"]))
+        // Only GBA Push has a use for `securityFeatures`.
+        let [uicc_type, lifetime, _] = info
+            .map(|info| fields(info, ["uiccType", "lifeTime", "securityFeatures"]))
             .transpose()?
             .unwrap_or_default();
 
@@ -143,6 +144,13 @@ mod tests {
             guss.uss.retain(|uss| uss.is_among(&["1".into(), "9".into()]));
             assert_eq!(guss.uss.to_xml(), expected);
         }
+    }
+
+    #[test]
+    fn the_security_features_of_release_9_are_passed_over() {
+        let info = "<uiccType>GBA_U</uiccType><securityFeatures>GPL_U;other</securityFeatures>";
+        let text = format!("<guss xmlns='{}'><bsfInfo>{info}</bsfInfo></guss>", UssList::RELEASE_9);
+        assert_eq!(Guss::parse(text.as_bytes()), Ok(Guss { gba_u: true, ..Guss::default() }));
     }
 
     #[test]

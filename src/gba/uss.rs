@@ -18,7 +18,7 @@ const ANY_RELEASE: &str = "urn:3gpp:gba:GBAGUSSSchema";
 const USUAL_NAMESPACES: [&str; 4] = [
     RELEASE_7,
     "urn:3gpp:gba:GBAGUSSSchema-R6:2007-05",
-    "urn:3gpp:gba:GBAGUSSSchema-R9:2010-02",
+    UssList::RELEASE_9,
     "guss-schema-of-3gpp-gaa",
 ];
 
@@ -47,6 +47,9 @@ impl Default for UssList {
 }
 
 impl UssList {
+    /// The namespace of Annex A from Release 9 on.
+    pub(crate) const RELEASE_9: &str = "urn:3gpp:gba:GBAGUSSSchema-R9:2010-02";
+
     /// Reads a `ussList` document in any namespace or none, even one wrapped in a CDATA section.
     pub fn parse(document: &str) -> Result<Self, InvalidSettings> {
         let document = document.trim();
@@ -77,8 +80,13 @@ impl UssList {
     }
 
     pub(crate) fn write(&self, out: &mut String) {
+        self.write_in(&self.namespace, out);
+    }
+
+    /// Writes the document in another namespace than its own.
+    pub(crate) fn write_in(&self, namespace: &str, out: &mut String) {
         out.extend([xml::DECLARATION, "<ussList"]);
-        xml::push_attribute(out, "xmlns", &self.namespace);
+        xml::push_attribute(out, "xmlns", namespace);
         out.push('>');
         out.extend(self.entries.iter().map(Uss::xml));
         out.push_str("</ussList>");

@@ -57,18 +57,22 @@ fn write_xml(uss: Member<'_>, out: &mut String) -> Result<(), Invalid> {
             return Err(member.invalid("is in another letter case than the standard's"));
         }
     }
-    let (id, kind) = (uss.required("gsId")?.u32()?, uss.required("gsType")?.u32()?);
+    let (id, kind) = (uss.required("gsId")?.u32()?, xml_int(uss.required("gsType")?)?);
     _ = write!(out, "<uss id=\"{id}\" type=\"{kind}\"");
     if let Some(group) = uss.optional("nafGroup")? {
         xml::push_attribute(out, "nafGroup", printable(group)?);
     }
     out.push_str("><uids>");
-    for item in uss.required("ueIds")?.items()? {
+    let identities = uss.required("ueIds")?;
+    if identities.items()?.len() == 0 {
+        return Err(identities.invalid("is empty"));
+    }
+    for item in identities.items()? {
         xml::push_element(out, "uid", printable(item.required("ueId")?)?);
     }
     out.push_str("</uids><flags>");
     for item in uss.list("flags")? {
-        _ = write!(out, "<flag>{}</flag>", item.required("flag")?.u32()?);
+        _ = write!(out, "<flag>{}</flag>", xml_int(item.required("flag")?)?);
     }
     out.push_str("</flags>");
     if let Some(choice) = uss.optional("keyChoice")? {
@@ -78,6 +82,12 @@ fn write_xml(uss: Member<'_>, out: &mut String) -> Result<(), Invalid> {
     }
     out.push_str("</uss>");
     Ok(())
+}
+
+/// JSON has a `Uint32` where the schema of TS 29.109 Annex A has an `xs:int`.
+fn xml_int(member: Member<'_>) -> Result<i32, Invalid> {
+    let too_large = |_| member.invalid(format_args!("is larger than {}", i32::MAX));
+    member.u32()?.try_into().map_err(too_large)
 }
 
 fn printable(member: Member<'_>) -> Result<&str, Invalid> {
@@ -220,6 +230,21 @@ mod tests {
         ] {
             let error = written(&list(&format!("<uss {attributes}>{content}</uss>"))).unwrap_err();
             assert!(error.to_string().ends_with(cause), "{error}");
+        }
+    }
+
+    #[test]
+    fn what_the_xml_schema_forbids_is_an_error() {
+        let large = 1_u32 << 31;
+        for (name, value, pointer) in [
+            ("gsType", json!(large), "gsType"),
+            ("ueIds", json!([]), "ueIds"),
+            ("flags", json!([{ "flag": large }]), "flags/0/flag"),
+        ] {
+            let mut uss = json!({ "gsId": large, "gsType": large - 1, "ueIds": [{ "ueId": "a" }] });
+            read(&uss).unwrap();
+            uss[name] = value;
+            assert_eq!(read(&uss).unwrap_err().pointer, format!("/ussList/0/uss/{pointer}"));
         }
     }
 

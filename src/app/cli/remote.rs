@@ -11,6 +11,8 @@ use super::options::Tls;
 use crate::base::net::names::is_domain;
 use crate::base::net::socket::Transport;
 use crate::edge::diameter::{APPLICATION, Destination, DiameterBackend};
+use crate::edge::nbsp::NbspClient;
+use crate::edge::soap::{SoapClient, Wsdl};
 use crate::gba::NafId;
 use crate::protocol::diameter::{Node, NodeSettings, PeerSettings, SCTP};
 use crate::zn::{Answer, Error, Request};
@@ -50,6 +52,13 @@ pub(super) struct DiameterOptions {
     destination_host: Option<String>,
 }
 
+/// A client in any form of Zn.
+pub(super) enum Client {
+    Soap(SoapClient),
+    Nbsp(NbspClient),
+    Diameter(DiameterLink),
+}
+
 /// One connection, which carries any number of requests at once.
 pub(super) struct DiameterLink {
     node: Node,
@@ -61,6 +70,24 @@ impl Remote {
     /// The BSF, if the URL is one of Nbsp.
     pub(super) fn nbsp(&self) -> Result<Option<nbsp::Target>> {
         self.nbsp.target(&self.url, &self.tls)
+    }
+
+    /// The client for the URL's form of Zn. The error is a mistake in the options.
+    pub(super) fn client(
+        &self,
+        naf: &NafId,
+        wsdl: Option<Wsdl>,
+        timeout: Duration,
+    ) -> Result<Client> {
+        ensure!(wsdl.is_none() || is_soap(&self.url), "--wsdl needs a SOAP URL");
+        let nbsp = self.nbsp()?;
+        Ok(match (self.diameter(naf, timeout)?, nbsp) {
+            (Some(link), _) => Client::Diameter(link),
+            (None, Some(target)) => Client::Nbsp(target.client(timeout)?),
+            (None, None) => {
+                Client::Soap(SoapClient::new(&self.url, self.tls.load()?.as_ref(), wsdl, timeout)?)
+            }
+        })
     }
 
     /// Begins to connect, if the URL is a Diameter one. Each request gets `timeout`.
@@ -124,19 +151,33 @@ impl Remote {
     }
 }
 
-impl DiameterLink {
-    /// Waits for the capabilities exchange.
-    pub(super) async fn open(&self) -> Result<(), Error> {
-        self.connect().await.map_err(|cause| Error::Unavailable(cause.into()))
-    }
-
-    /// Opens the link and asks. The outer error says why the BSF gave no verdict.
+impl Client {
+    /// The BSF's verdict, or why there is none.
     pub(super) async fn exchange(
         &self,
         request: &Request,
     ) -> Result<Result<Answer, Error>, String> {
-        self.connect().await?;
-        self.backend.exchange(request).await
+        match self {
+            Self::Soap(client) => client.exchange(request).await,
+            Self::Nbsp(client) => client.exchange(request).await,
+            Self::Diameter(link) => {
+                link.connect().await?;
+                link.backend.exchange(request).await
+            }
+        }
+    }
+
+    pub(super) async fn close(&self) {
+        if let Self::Diameter(link) = self {
+            link.close().await;
+        }
+    }
+}
+
+impl DiameterLink {
+    /// Waits for the capabilities exchange.
+    pub(super) async fn open(&self) -> Result<(), Error> {
+        self.connect().await.map_err(|cause| Error::Unavailable(cause.into()))
     }
 
     async fn connect(&self) -> Result<(), String> {
@@ -156,6 +197,10 @@ impl DiameterLink {
     pub(super) async fn close(&self) {
         self.node.stop().await;
     }
+}
+
+pub(super) fn is_soap(url: &str) -> bool {
+    !url.to_ascii_lowercase().starts_with("aaa") && !nbsp::is_nbsp(url)
 }
 
 fn domain(text: &str) -> Result<String, &'static str> {

@@ -10,7 +10,7 @@ use super::options::Naf;
 use super::output::{complain, report};
 use super::remote::Remote;
 use crate::base::time::Timestamp;
-use crate::edge::soap::SoapClient;
+use crate::edge::soap::Wsdl;
 use crate::gba::Key;
 use crate::zn::{Answer, Error, Request};
 
@@ -32,6 +32,9 @@ pub(super) struct Args {
     /// Ask for Ks_int_NAF too
     #[arg(long)]
     gba_u_aware: bool,
+    /// The WSDL to speak on SOAP, 2010 or 2007; the default is whichever the BSF takes
+    #[arg(long, value_name = "YEAR")]
+    wsdl: Option<Wsdl>,
     /// How long to wait for the answer
     #[arg(long, default_value = "5s", value_parser = humantime::parse_duration)]
     timeout: Duration,
@@ -44,7 +47,7 @@ pub(super) struct Args {
 type Outcome = Result<Result<Answer, Error>, String>;
 
 pub(super) async fn run(args: Args) -> Result<ExitCode> {
-    let (code, text, line) = match ask_as_told(&args).await {
+    let (code, text, line) = match ask(&args).await {
         Ok(Ok(Ok(answer))) => return print(&answer, args.json).map(|()| ExitCode::SUCCESS),
         Ok(Ok(Err(error))) => (Some(error.code()), error.cause().to_owned(), error.to_string()),
         Ok(Err(cause)) => (None, cause.clone(), cause),
@@ -64,24 +67,13 @@ pub(super) async fn run(args: Args) -> Result<ExitCode> {
     }))
 }
 
-async fn ask_as_told(args: &Args) -> Result<Outcome> {
+/// The error is a mistake in the options.
+async fn ask(args: &Args) -> Result<Outcome> {
     let request = Request::new(&args.btid, args.naf.required_id()?);
     let request = Request { gsids: args.gsid.clone(), gba_u_aware: args.gba_u_aware, ..request };
-    ask(&args.remote, &request, args.timeout).await
-}
-
-/// The error is a mistake in the options.
-pub(super) async fn ask(remote: &Remote, request: &Request, timeout: Duration) -> Result<Outcome> {
-    let nbsp = remote.nbsp()?;
-    let Some(link) = remote.diameter(&request.naf_id, timeout)? else {
-        if let Some(target) = nbsp {
-            return Ok(target.client(timeout)?.exchange(request).await);
-        }
-        let client = SoapClient::new(&remote.url, remote.tls.load()?.as_ref(), timeout)?;
-        return Ok(client.exchange(request).await);
-    };
-    let outcome = link.exchange(request).await;
-    link.close().await;
+    let client = args.remote.client(&request.naf_id, args.wsdl, args.timeout)?;
+    let outcome = client.exchange(&request).await;
+    client.close().await;
     Ok(outcome)
 }
 

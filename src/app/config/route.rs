@@ -10,7 +10,7 @@ use super::diameter::{self, Diameter};
 use super::loader::{ClientTlsSection, Loader, secured};
 use super::proxy::Proxy;
 use super::sbi_link::{AccessToken, Keys, Link, Urls};
-use super::values::{Domain, Span, Text, values};
+use super::values::{Domain, Span, Text, WsdlYear, values};
 use crate::base::net::names::Pattern;
 use crate::edge::diameter::Destination;
 use crate::edge::nbsp;
@@ -77,6 +77,7 @@ route_section! {
 route_section! {
     struct SoapSection {
         url: String,
+        wsdl: Option<WsdlYear>,
         tls: Option<ClientTlsSection>,
         #[serde(default)]
         plaintext: bool,
@@ -157,8 +158,10 @@ impl SoapSection {
         let domain = self.domain.0;
         let tls = secured(self.tls, self.plaintext)?;
         let tls = tls.map(|tls| loader.client_tls(format!("route {domain}"), &tls)).transpose()?;
-        let client = SoapClient::new(&self.url, tls.as_ref(), timeout(self.timeout)?)?;
-        loader.describe("route", format_args!("{domain} goes over SOAP to {}", self.url));
+        let wsdl = self.wsdl.map(|year| year.0);
+        let client = SoapClient::new(&self.url, tls.as_ref(), wsdl, timeout(self.timeout)?)?;
+        let only = wsdl.map(|wsdl| format!(", in the {wsdl} WSDL")).unwrap_or_default();
+        loader.describe("route", format_args!("{domain} goes over SOAP to {}{only}", self.url));
         Ok(Target::Soap(client))
     }
 }

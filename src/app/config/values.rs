@@ -11,6 +11,7 @@ use unicode_normalization::UnicodeNormalization;
 
 use crate::base::net::names::is_domain;
 use crate::base::net::socket::Transport;
+use crate::edge::soap::Wsdl;
 use crate::gba::GbaType;
 
 /// Any value that is parsed from a string.
@@ -136,6 +137,20 @@ impl TryFrom<toml::Value> for Gsid {
             }
             _ => Err(format!("{value} is not a GSID, such as \"1\"")),
         }
+    }
+}
+
+/// The year of a WSDL, which may be written as a number.
+#[derive(Clone, Copy, Debug, serde::Deserialize)]
+#[serde(try_from = "toml::Value")]
+pub(super) struct WsdlYear(pub(super) Wsdl);
+
+impl TryFrom<toml::Value> for WsdlYear {
+    type Error = String;
+
+    fn try_from(value: toml::Value) -> Result<Self, String> {
+        let year = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+        year.parse().map(Self).map_err(|advice| format!("{value} is not known: {advice}"))
     }
 }
 

@@ -48,7 +48,8 @@ impl GbaService {
         Self { public_url: Some(url.into()), ..self }
     }
 
-    /// The routes `POST /GBAService`, `GET /GBAService?wsdl` and `GET /schemas/{name}`.
+    /// The routes `POST /GBAService`, `GET /GBAService?wsdl=2010` (or `=2007`, which a bare
+    /// `?wsdl` means too) and `GET /schemas/{name}`.
     pub fn into_router<S: Clone + Send + Sync + 'static>(self) -> Router<S> {
         let settings = server::Settings { public_url: self.public_url, certificate_header: None };
         server::router(settings, Arc::new(self.zn))
@@ -70,7 +71,7 @@ mod tests {
     use super::*;
     use crate::edge::soap;
     use crate::zn::service::tests::{Generous, answer};
-    use crate::{Caller, NafId};
+    use crate::{Caller, NafId, Wsdl};
 
     const POLICY: &str = "[[naf]]\nname = 'portal'\nidentities = ['naf.example.net']";
 
@@ -100,7 +101,7 @@ mod tests {
                 "good@any.example",
                 NafId::new(fqdn, NafId::HTTP_DIGEST).unwrap(),
             );
-            let text = send(request, soap::request::write(&asked)).await;
+            let text = send(request, soap::request::write(&asked, Wsdl::V2010)).await;
             assert_eq!(text.contains(&answer().me_key.to_base64()), gets_key, "{text}");
             assert_eq!(text.contains("5402"), !gets_key, "{text}");
             assert!(!text.contains("alice"));

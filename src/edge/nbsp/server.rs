@@ -6,7 +6,7 @@ use arc_swap::ArcSwapOption;
 use axum::body::Body;
 use axum::extract::State;
 use axum::response::Response;
-use axum::routing::post;
+use axum::routing::any;
 use axum::{Extension, Router};
 use bytes::Bytes;
 use http::header::{
@@ -56,7 +56,7 @@ impl Edge {
             other(&head).unwrap_or_else(|refusal| edge.refuse(refusal))
         };
         Router::new()
-            .route(PATH, post(Self::retrieve).fallback(fallback))
+            .route(PATH, any(fallback).post(Self::retrieve))
             .fallback(fallback)
             .with_state(Arc::new(self))
     }

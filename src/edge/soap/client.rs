@@ -10,21 +10,21 @@ use http::{HeaderMap, StatusCode};
 use reqwest::Url;
 use zeroize::Zeroizing;
 
-use super::envelope::{Envelope, Version};
-use super::media::MediaType;
-use super::{ACTION, request, response};
+use super::envelope::Version;
+use super::negotiation::Negotiation;
+use super::reply::{self, NoVerdict, Verdict};
+use super::{ACTION, Wsdl, request};
 use crate::base::net::client::Pool;
 use crate::base::net::tls::{ClientTls, Identity, Pem, TlsError};
 use crate::base::text::causes;
-use crate::protocol::xml::{self, Document};
 use crate::zn::{Answer, Backend, Error, Request};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
-const MAX_REPLY: usize = 256 * 1024;
 
 /// A NAF's client for the `GBAService` of a BSF.
 ///
-/// Clones share one pool of connections.
+/// It finds out which [`Wsdl`] the BSF takes, and remembers that. Clones share this knowledge, and
+/// one pool of connections.
 ///
 /// ```no_run
 /// use zn_gateway::{Error, NafId, Request, SoapClient};
@@ -46,6 +46,7 @@ const MAX_REPLY: usize = 256 * 1024;
 pub struct SoapClient {
     pool: Arc<Pool>,
     url: Url,
+    negotiation: Arc<Negotiation>,
     timeout: Duration,
     /// The gateway that this client forwards for.
     pub(crate) node: Option<String>,
@@ -58,6 +59,7 @@ pub struct SoapClientBuilder {
     ca: Option<Vec<u8>>,
     identity: Option<(Vec<u8>, Zeroizing<Vec<u8>>)>,
     plaintext: bool,
+    wsdl: Option<Wsdl>,
     timeout: Duration,
 }
 
@@ -81,6 +83,7 @@ impl SoapClient {
             ca: None,
             identity: None,
             plaintext: false,
+            wsdl: None,
             timeout: DEFAULT_TIMEOUT,
         }
     }
@@ -92,30 +95,33 @@ impl SoapClient {
     }
 
     /// The BSF's verdict, or why there is none.
-    pub(crate) async fn exchange(
-        &self,
-        request: &Request,
-    ) -> Result<Result<Answer, Error>, String> {
-        let message = Bytes::from(request::write(request));
-        let (http, _lease) = self.pool.lease()?;
-        let exchange = async {
-            match self.post(http, request, message.clone()).await {
-                Err(_) => self.post(http, request, message).await,
-                reply => reply,
-            }
-        };
-        let verdict = match tokio::time::timeout(self.timeout, exchange).await {
-            Ok(Ok((status, headers, body))) => read_reply(status, &headers, &body),
-            Ok(Err(error)) => Err(self.explain(error)),
-            Err(_) => Err(format!("no answer within {:?}", self.timeout)),
-        };
-        verdict.map_err(|cause| format!("{}: {cause}", self.url))
+    pub(crate) async fn exchange(&self, request: &Request) -> Result<Verdict, String> {
+        let asking = self.negotiation.run(|wsdl| self.ask(request, wsdl));
+        let reply = tokio::time::timeout(self.timeout, asking).await.unwrap_or_else(|_| {
+            Err(NoVerdict::failed(format_args!("no answer within {:?}", self.timeout)))
+        });
+        reply.or_else(|NoVerdict { kind, cause }| {
+            NoVerdict { kind, cause: format!("{}: {cause}", self.url) }.into_verdict()
+        })
     }
 
-    /// `tls` is `None` for an `http` URL.
+    async fn ask(&self, request: &Request, wsdl: Wsdl) -> Result<Verdict, NoVerdict> {
+        let message = Bytes::from(request::write(request, wsdl));
+        let (http, _lease) = self.pool.lease().map_err(NoVerdict::failed)?;
+        let posted = match self.post(http, request, message.clone()).await {
+            Err(_) => self.post(http, request, message).await,
+            posted => posted,
+        };
+        let (status, headers, body) =
+            posted.map_err(|error| NoVerdict::failed(self.explain(error)))?;
+        reply::read(status, &headers, &body, wsdl)
+    }
+
+    /// `tls` is `None` for an `http` URL. Without `wsdl`, the client finds out.
     pub(crate) fn new(
         url: &str,
         tls: Option<&ClientTls>,
+        wsdl: Option<Wsdl>,
         timeout: Duration,
     ) -> Result<Self, ClientError> {
         let bad_url = |cause: &dyn fmt::Display| ClientError(format!("the URL {url:?}: {cause}"));
@@ -132,7 +138,8 @@ impl SoapClient {
             _ => return Err(bad_url(&"the scheme is neither https nor http")),
         }
         let pool = Arc::new(Pool::new(tls, timeout).map_err(ClientError)?);
-        Ok(Self { pool, url, timeout, node: None })
+        let negotiation = Arc::new(Negotiation::new(url.as_str(), wsdl));
+        Ok(Self { pool, url, negotiation, timeout, node: None })
     }
 
     fn explain(&self, error: reqwest::Error) -> String {
@@ -160,7 +167,7 @@ impl SoapClient {
         }
         let mut reply = post.body(message).send().await?;
         let mut body = Zeroizing::new(Vec::new());
-        while body.len() <= MAX_REPLY
+        while body.len() <= reply::MAX_BYTES
             && let Some(chunk) = reply.chunk().await?
         {
             body.extend_from_slice(&chunk);
@@ -200,6 +207,11 @@ impl SoapClientBuilder {
         Self { plaintext: true, ..self }
     }
 
+    /// Speaks only this WSDL. By default the client tries 2007, and 2010 if the BSF refuses that.
+    pub fn wsdl(self, wsdl: Wsdl) -> Self {
+        Self { wsdl: Some(wsdl), ..self }
+    }
+
     /// The deadline of each request, connecting included. The default is 5 seconds.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
@@ -215,7 +227,7 @@ impl SoapClientBuilder {
             None if self.plaintext => None,
             None => return Err(ClientError("give a CA certificate, or allow plaintext".into())),
         };
-        SoapClient::new(&self.url, tls.as_ref(), self.timeout)
+        SoapClient::new(&self.url, tls.as_ref(), self.wsdl, self.timeout)
     }
 }
 
@@ -229,36 +241,4 @@ impl fmt::Debug for SoapClientBuilder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("SoapClientBuilder").field("url", &self.url).finish_non_exhaustive()
     }
-}
-
-/// The BSF's verdict, or why the reply is nonsense.
-pub(crate) fn read_reply(
-    status: StatusCode,
-    headers: &HeaderMap,
-    body: &[u8],
-) -> Result<Result<Answer, Error>, String> {
-    let nonsense =
-        |cause: &dyn fmt::Display| format!("HTTP {} with a bad reply: {cause}", status.as_u16());
-    if body.len() > MAX_REPLY {
-        return Err(nonsense(&format_args!("larger than {MAX_REPLY} bytes")));
-    }
-    let charset = MediaType::of(headers).parameter("charset");
-    // An error page of a web server or a balancer is no attempt at XML.
-    let no_xml = |error| match status.as_u16() {
-        200..300 => nonsense(&error),
-        300..400 | 404 | 405 => format!("HTTP {status}; the URL's path is usually /GBAService"),
-        _ => format!("HTTP {status}, with no SOAP fault"),
-    };
-    let text = xml::decode(body, charset).map_err(no_xml)?;
-    let document = Document::parse(&text).map_err(no_xml)?;
-    let mut envelope = Envelope::default();
-    let element =
-        envelope.read(&document).map_err(|unread| nonsense(&unread.into_error().cause()))?;
-    if element.is(envelope.version.namespace(), "Fault") {
-        return Ok(Err(response::read_fault(element)));
-    }
-    if !status.is_success() {
-        return Err(nonsense(&"no fault"));
-    }
-    response::read(element).map(Ok).map_err(|error| nonsense(&error.cause()))
 }

@@ -1,5 +1,6 @@
 //! The envelope of SOAP 1.1 and 1.2, and its WS-Addressing headers.
 
+use super::Wsdl;
 use crate::base::text::excerpt;
 use crate::protocol::xml::{self, Document, Element};
 use crate::zn::Error;
@@ -54,10 +55,12 @@ pub(super) const ADDRESSING: [(&str, &str); 2] = [
     ),
 ];
 
-/// What a request's envelope decides about the envelope of its reply.
+/// What a request's envelope decides about its reply.
 #[derive(Debug, Default)]
 pub(super) struct Envelope {
     pub(super) version: Version,
+    /// The WSDL of the element in the body, once that is found and if it has one.
+    pub(super) wsdl: Option<Wsdl>,
     /// The row of [`ADDRESSING`] that the request used.
     pub(super) addressing: Option<(&'static str, &'static str)>,
     pub(super) message_id: Option<String>,
@@ -120,6 +123,7 @@ impl Envelope {
         let body = parts.next().filter(|part| part.is(namespace, "Body"));
         let mut content = body.ok_or(Error::MissingValue("Body: missing".into()))?.children();
         let element = content.next().ok_or(Error::MissingValue("Body: empty".into()))?;
+        self.wsdl = Wsdl::of_namespace(element.namespace());
         match content.next().or_else(|| parts.find(|part| part.namespace() == namespace)) {
             Some(extra) => {
                 let cause = format!("{}: a message holds one element", excerpt(extra.name()));

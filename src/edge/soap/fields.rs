@@ -5,7 +5,7 @@ use std::fmt::Display;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::SERVICE;
+use super::Wsdl;
 use crate::base::text::{all_bytes, excerpt};
 use crate::protocol::xml::{self, Element};
 use crate::zn::Error;
@@ -22,13 +22,23 @@ pub(super) struct Field<'d> {
 impl Fields {
     /// The children that have a value: one that is nil or empty counts as absent. The schema leaves
     /// them unqualified, but clients also put them in the service's namespace.
-    pub(super) fn of(parent: Element<'_>) -> impl Iterator<Item = Field<'_>> {
+    pub(super) fn of(
+        parent: Element<'_>,
+        wsdl: Wsdl,
+    ) -> Result<impl Iterator<Item = Field<'_>>, Error> {
+        let (own, other) = (wsdl.namespace(), wsdl.other().namespace());
+        if let Some(child) = parent.children().find(|child| child.namespace() == other) {
+            let (child, parent) = (excerpt(child.name()), parent.name());
+            let cause = format!(
+                "{child} is of {other}, but {parent} is of {own}: a message must not mix the two WSDLs"
+            );
+            return Err(Error::InvalidValue(cause.into()));
+        }
         let present = parent.children().filter(|child| child.text() != Some("") && !child.is_nil());
-        present.map(|element| {
-            let name =
-                if matches!(element.namespace(), "" | SERVICE) { element.name() } else { "" };
-            Field { name, element }
-        })
+        Ok(present.map(move |element| {
+            let is_ours = element.namespace().is_empty() || element.namespace() == own;
+            Field { name: if is_ours { element.name() } else { "" }, element }
+        }))
     }
 }
 
@@ -59,11 +69,11 @@ pub(super) fn required<T>(name: &str, value: Option<T>) -> Result<T, Error> {
     value.ok_or_else(|| Error::MissingValue(format!("{name}: missing, empty or nil").into()))
 }
 
-pub(super) fn expect(element: Element<'_>, name: &str) -> Result<(), Error> {
-    match element.is(SERVICE, name) {
+pub(super) fn expect(element: Element<'_>, name: &str, wsdl: Wsdl) -> Result<(), Error> {
+    match element.is(wsdl.namespace(), name) {
         true => Ok(()),
         false => Err(Error::InvalidValue(
-            format!("{}: expected {name} of {SERVICE}", describe(element)).into(),
+            format!("{}: expected {name} of {}", describe(element), wsdl.namespace()).into(),
         )),
     }
 }

@@ -1,11 +1,11 @@
-//! Reads `requestBootstrappingInfoResponse`, and the fault that comes in its place.
+//! Reads `requestBootstrappingInfoResponse`.
 
 use std::time::SystemTime;
 
 use zeroize::Zeroizing;
 
+use super::Wsdl;
 use super::fields::{self, Field, Fields};
-use super::{FAULT, SERVICE};
 use crate::base::text::excerpt;
 use crate::base::time::Timestamp;
 use crate::gba::{GbaType, Key, UssList};
@@ -16,11 +16,11 @@ pub(super) const NAME: &str = "requestBootstrappingInfoResponse";
 pub(super) const EXPIRES: &str = "keyExpiryTime";
 pub(super) const CREATED: &str = "bootstrappingInfoCreationTime";
 
-pub(super) fn read(element: Element<'_>) -> Result<Answer, Error> {
-    fields::expect(element, NAME)?;
+pub(super) fn read(element: Element<'_>, wsdl: Wsdl) -> Result<Answer, Error> {
+    fields::expect(element, NAME, wsdl)?;
     let (mut impi, mut me_key, mut uicc_key) = (None, None, None);
     let (mut expires, mut created, mut gba_type, mut uss) = (None, None, None, None);
-    for field in Fields::of(element) {
+    for field in Fields::of(element, wsdl)? {
         match field.name {
             "impi" => field.set(&mut impi, field.text()?.into())?,
             "meKeyMaterial" => field.set(&mut me_key, key(field)?)?,
@@ -61,18 +61,4 @@ fn time(field: Field<'_>) -> Result<SystemTime, Error> {
     Timestamp::parse(field.text()?)
         .map(Into::into)
         .ok_or_else(|| field.invalid("not a date and time"))
-}
-
-/// The error in a BSF's `Fault` element. Only the declared detail can make it a 5402 or a 5403.
-pub(super) fn read_fault(fault: Element<'_>) -> Error {
-    let named = |parent: Element<'_>, names: &[&str]| names.contains(&parent.name());
-    let detail = fault.children().find(|&child| named(child, &["detail", "Detail"]));
-    let detail = detail.and_then(|detail| detail.child(SERVICE, FAULT));
-    let field = |name| Fields::of(detail?).find(|field| field.name == name)?.text().ok();
-    let reason = fault.children().find(|&child| named(child, &["faultstring", "Reason"]));
-    let reason = reason.and_then(|reason| reason.children().next().unwrap_or(reason).text());
-
-    let text = field("errorText").or(reason).unwrap_or("no cause given");
-    let cause = text.chars().take(300).map(|c| if c.is_control() { ' ' } else { c }).collect();
-    Error::from_code(field("errorCode").and_then(|code| code.parse().ok()).unwrap_or(5012), cause)
 }

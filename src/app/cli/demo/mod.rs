@@ -15,7 +15,7 @@ use super::{serve, ue};
 use crate::app::config::node::LogFormat;
 use crate::app::node::{Gateway, Node};
 use crate::base::net::dial::Endpoint;
-use crate::edge::soap::{self, SoapClient};
+use crate::edge::soap::{self, SoapClient, Wsdl};
 use crate::gba::{Btid, NafId};
 use crate::handset::{HandsetSession, Link};
 use crate::source::hss::file::Subscribers;
@@ -106,9 +106,14 @@ async fn show(node: &Node, dir: &Path, stay: bool) -> Result<()> {
     say(format_args!("   Ks_NAF   {}", session.key.me_key(&naf_id).to_base64()))?;
 
     let request = Request { gsids: vec!["1".into()], ..Request::new(&session.btid, naf_id) };
-    let naf = client(&url, dir)?;
+    let naf = client(&url, dir, Wsdl::V2010)?;
     say(format_args!("\n2. The NAF {NAF} hands the B-TID to the BSF, over SOAP with mutual TLS."))?;
+    say(format_args!("   WSDL     2010, the current one ({})", Wsdl::V2010.namespace()))?;
     show_key(&naf, &request, &session).await?;
+
+    say("\n   An older NAF asks the same endpoint.")?;
+    say(format_args!("   WSDL     2007 ({})", Wsdl::V2007.namespace()))?;
+    show_key(&client(&url, dir, Wsdl::V2007)?, &request, &session).await?;
 
     say("\n3. The NAF asks for the key of another site.")?;
     let other = NafId::new("bank.example.org", NafId::HTTP_DIGEST)?;
@@ -132,9 +137,10 @@ async fn show(node: &Node, dir: &Path, stay: bool) -> Result<()> {
     if stay { wait(&url, dir, &request).await } else { Ok(()) }
 }
 
-fn client(url: &str, dir: &Path) -> Result<SoapClient> {
+fn client(url: &str, dir: &Path, wsdl: Wsdl) -> Result<SoapClient> {
     let read = |name| std::fs::read(dir.join(name));
     Ok(SoapClient::builder(url)
+        .wsdl(wsdl)
         .ca(read("ca.pem")?)
         .identity(read("naf.pem")?, read("naf.key")?)
         .build()?)
@@ -158,7 +164,7 @@ async fn show_remote_key(
     session: &HandsetSession,
 ) -> Result<()> {
     let address = gateway.address("soap").context("no soap listener")?;
-    let naf = client(&format!("https://{address}/GBAService"), dir)?;
+    let naf = client(&format!("https://{address}/GBAService"), dir, Wsdl::V2010)?;
     for _ in 0..CONNECT_ATTEMPTS {
         match naf.request(request).await {
             Err(Error::Unavailable(_)) => tokio::time::sleep(CONNECT_PAUSE).await,
@@ -179,13 +185,13 @@ async fn show_fault(naf: &SoapClient, request: &Request, code: u32) -> Result<()
 async fn wait(url: &str, dir: &Path, request: &Request) -> Result<()> {
     let (mut interrupt, mut terminate) =
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    std::fs::write(dir.join("request.xml"), soap::request::write(request))?;
+    std::fs::write(dir.join("request.xml"), soap::request::write(request, Wsdl::V2010))?;
     let [ca, cert, key, body] =
         ["ca.pem", "naf.pem", "naf.key", "request.xml"].map(|it| quoted(&dir.join(it)));
     say(format_args!(
         "\nFetch the key yourself:\n\n\
          curl --cacert {ca} --cert {cert} --key {key} -H 'Content-Type: text/xml' --data-binary @{body} {url}\n\n\
-         The WSDL is at {url}?wsdl. Ctrl-C stops the demo."
+         The WSDL is at {url}?wsdl=2010. Ctrl-C stops the demo."
     ))?;
     tokio::select! {
         _ = interrupt.recv() => Ok(()),

@@ -18,7 +18,7 @@ use crate::app::cli::options::Naf;
 use crate::app::cli::output::report;
 use crate::app::node::Gateway;
 use crate::base::net::connection::Connection;
-use crate::edge::soap;
+use crate::edge::soap::{self, Wsdl};
 use crate::gba::Btid;
 use crate::zn::service::{Caller, Context, RequestId, Zn};
 use crate::zn::{Error, Request};
@@ -107,7 +107,7 @@ async fn ask(
             let (btid, key) = &sessions[fastrand::usize(..sessions.len())];
             request.btid.replace_range(.., btid);
             let post = http::Request::post(soap::server::PATH).extension(connection.clone());
-            let post = post.body(Body::from(soap::request::write(&request)))?;
+            let post = post.body(Body::from(soap::request::write(&request, Wsdl::V2010)))?;
             let response = router.clone().oneshot(post).await?;
             let reply = axum::body::to_bytes(response.into_body(), usize::MAX).await?;
             let has_key = memchr::memmem::find(&reply, key.to_base64().as_bytes()).is_some();

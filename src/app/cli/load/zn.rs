@@ -16,7 +16,8 @@ use super::sessions::{self, Session};
 use crate::app::cli::options::Naf;
 use crate::app::cli::remote::{DiameterLink, Remote};
 use crate::base::net::dial::Endpoint;
-use crate::edge::soap;
+use crate::edge::soap::reply::NoVerdict;
+use crate::edge::soap::{self, Wsdl};
 use crate::zn::{Answer, Error, Request};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -38,6 +39,9 @@ pub(in crate::app::cli) struct Args {
     gsid: Vec<String>,
     #[command(flatten)]
     bounds: Bounds,
+    /// The WSDL to speak on SOAP, 2010 or 2007
+    #[arg(long, value_name = "YEAR", default_value = "2007")]
+    wsdl: Wsdl,
     /// Speak HTTP/1.1, as on SOAP, and not HTTP/2
     #[arg(long, help_heading = "Nbsp")]
     http1: bool,
@@ -51,7 +55,7 @@ struct Asker {
 }
 
 enum Way {
-    Soap(Poster),
+    Soap(Poster, Wsdl),
     Nbsp(nbsp::Way),
     Diameter(Arc<DiameterLink>),
 }
@@ -78,7 +82,7 @@ pub(super) async fn run(args: Args) -> Result<ExitCode> {
     let headers =
         format!("Content-Type: text/xml; charset=utf-8\r\nSOAPAction: \"{}\"\r\n", soap::ACTION);
     args.bounds
-        .run(workers.map(|_| asker(Way::Soap(Poster::new(endpoint.clone(), &headers)))))
+        .run(workers.map(|_| asker(Way::Soap(Poster::new(endpoint.clone(), &headers), args.wsdl))))
         .await
 }
 
@@ -89,9 +93,11 @@ impl Worker for Asker {
         let (btid, key) = &self.sessions[pick];
         self.request.btid.replace_range(.., btid);
         let answer = match &mut self.way {
-            Way::Soap(poster) => {
+            Way::Soap(poster, wsdl) => {
                 let late = |_| Miss::new("failed", format_args!("no answer within {TIMEOUT:?}"));
-                tokio::time::timeout(TIMEOUT, ask(poster, &self.request)).await.map_err(late)??
+                tokio::time::timeout(TIMEOUT, ask(poster, &self.request, *wsdl))
+                    .await
+                    .map_err(late)??
             }
             Way::Nbsp(way) => way.ask(&self.request, Instant::now() + TIMEOUT).await?,
             Way::Diameter(link) if !link.is_open() => {
@@ -109,9 +115,14 @@ impl Worker for Asker {
     }
 }
 
-async fn ask(poster: &mut Poster, request: &Request) -> Result<Result<Answer, Error>, Miss> {
-    let reply = poster.post(soap::request::write(request).as_bytes()).await;
+async fn ask(
+    poster: &mut Poster,
+    request: &Request,
+    wsdl: Wsdl,
+) -> Result<Result<Answer, Error>, Miss> {
+    let reply = poster.post(soap::request::write(request, wsdl).as_bytes()).await;
     let (status, body) = reply.map_err(|error| Miss::new("failed", error))?;
-    soap::client::read_reply(status, &HeaderMap::new(), body)
+    soap::reply::read(status, &HeaderMap::new(), body, wsdl)
+        .or_else(NoVerdict::into_verdict)
         .map_err(|cause| Miss::new("failed", cause))
 }

@@ -1,54 +1,49 @@
 //! One form of Zn, for several requests.
 
-use std::time::Duration;
-
 use anyhow::Result;
 
-use crate::app::cli::nbsp::{self, is_nbsp};
+use super::Args;
+use crate::app::cli::nbsp::is_nbsp;
 use crate::app::cli::options::Tls;
-use crate::app::cli::remote::{DiameterLink, DiameterOptions, Remote};
-use crate::app::cli::request;
+use crate::app::cli::remote::{Client, Remote, is_soap};
+use crate::edge::soap::Wsdl;
 use crate::gba::NafId;
 use crate::zn::{Answer, Error, Request};
 
 pub(super) struct Bsf {
-    remote: Remote,
     /// Kept, since a Diameter peer distrusts a host that comes and goes.
-    link: Option<DiameterLink>,
-    timeout: Duration,
+    client: Client,
+    /// On SOAP, a client for each WSDL that speaks no other.
+    pub(super) by_wsdl: Vec<(Wsdl, Client)>,
 }
 
 impl Bsf {
     /// The options serve several URLs, so each takes only those of its own kind.
-    pub(super) fn new(
-        url: &str,
-        (tls, diameter, nbsp): (&Tls, &DiameterOptions, &nbsp::Options),
-        naf: &NafId,
-        timeout: Duration,
-    ) -> Result<Self> {
+    pub(super) fn new(url: &str, args: &Args, naf: &NafId) -> Result<Self> {
         let scheme = url.split(':').next().unwrap_or_default().to_ascii_lowercase();
         let remote = Remote {
             url: url.to_owned(),
-            tls: if scheme.ends_with('s') { tls.clone() } else { Tls::default() },
-            diameter: if scheme.starts_with("aaa") { diameter.clone() } else { Default::default() },
-            nbsp: if is_nbsp(url) { nbsp.clone() } else { Default::default() },
+            tls: if scheme.ends_with('s') { args.tls.clone() } else { Tls::default() },
+            diameter: if scheme.starts_with("aaa") {
+                args.diameter.clone()
+            } else {
+                Default::default()
+            },
+            nbsp: if is_nbsp(url) { args.nbsp.clone() } else { Default::default() },
         };
-        Ok(Self { link: remote.diameter(naf, timeout)?, remote, timeout })
+        let client = |wsdl: Option<Wsdl>| remote.client(naf, wsdl, args.timeout);
+        let wsdls = Wsdl::ALL.into_iter().filter(|_| is_soap(url));
+        Ok(Self {
+            client: client(args.wsdl.filter(|_| is_soap(url)))?,
+            by_wsdl: wsdls.map(|wsdl| Ok((wsdl, client(Some(wsdl))?))).collect::<Result<_>>()?,
+        })
     }
 
     pub(super) async fn request(&self, request: &Request) -> Result<Answer, Error> {
-        let Some(link) = &self.link else {
-            let outcome = request::ask(&self.remote, request, self.timeout).await;
-            let outcome = outcome.unwrap_or_else(|error| Err(format!("{error:#}")));
-            return outcome.map_err(|cause| Error::Unavailable(cause.into()))?;
-        };
-        link.open().await?;
-        link.request(request).await
+        self.client.exchange(request).await.map_err(|cause| Error::Unavailable(cause.into()))?
     }
 
     pub(super) async fn close(&self) {
-        if let Some(link) = &self.link {
-            link.close().await;
-        }
+        self.client.close().await;
     }
 }

@@ -18,6 +18,7 @@ pub(super) enum Check {
     WrongResponse,
     Date,
     Key,
+    Wsdl,
     UiccKey,
     Subscriber,
     Uss,
@@ -65,6 +66,7 @@ impl Check {
             Self::Resync => "RFC 3310 3.4",
             Self::Date => "RFC 9110 6.6.1",
             Self::Key => "TS 33.220 4.5.3",
+            Self::Wsdl => "TS 29.109 5.3",
             Self::UiccKey => "TS 33.220 5.3.3",
             Self::Clock
             | Self::Subscriber

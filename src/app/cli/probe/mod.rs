@@ -19,6 +19,7 @@ use super::output::say;
 use super::remote::DiameterOptions;
 use super::ue::CardArgs;
 use crate::base::net::dial::Endpoint;
+use crate::edge::soap::Wsdl;
 use crate::gba::NafId;
 use crate::handset::Link;
 
@@ -39,6 +40,9 @@ pub(super) struct Args {
     /// A service for which the card has user security settings; may be repeated
     #[arg(long)]
     gsid: Vec<String>,
+    /// The WSDL to speak on SOAP, 2010 or 2007; the default is whichever the BSF takes
+    #[arg(long, value_name = "YEAR")]
+    wsdl: Option<Wsdl>,
     /// A name that this NAF may not use, for which 5402 is due
     #[arg(long, value_name = "FQDN", default_value = "probe.invalid")]
     foreign_naf: String,
@@ -90,7 +94,7 @@ async fn probe(args: &Args) -> Result<Findings> {
         let naf_id = args.naf.required_id()?;
         let foreign_id = NafId::new(&args.foreign_naf, naf_id.protocol()).ok();
         let foreign_id = foreign_id.context("--foreign-naf is not a domain name")?;
-        let bsf = Bsf::new(url, (&args.tls, &args.diameter, &args.nbsp), &naf_id, timeout)?;
+        let bsf = Bsf::new(url, args, &naf_id)?;
         forms.push((url, bsf, naf_id, foreign_id));
     }
 

@@ -35,6 +35,9 @@ impl Zn<'_> {
         let is_same = answer.me_key == session.key.me_key(self.naf_id);
         let same = format!("it is the card's own, in {} ms", started.elapsed().as_millis());
         findings.add(Check::Key, Verdict::of(is_same, same, "it differs from the card's"));
+        if !self.bsf.by_wsdl.is_empty() {
+            findings.run(Check::Wsdl, self.wsdls(&request, &answer)).await;
+        }
         findings.run(Check::UiccKey, self.uicc_key(&request, &answer)).await;
         findings.add(Check::Subscriber, self.subscriber(&answer));
         findings.add(Check::Uss, self.uss(&answer));
@@ -47,6 +50,24 @@ impl Zn<'_> {
         let foreign = Request::new(&session.btid, self.foreign_id.clone());
         let case = format!("the NAF name {}", self.foreign_id.fqdn());
         findings.run(Check::NotAuthorized, self.refusal(&foreign, 5402, &case)).await;
+    }
+
+    /// A BSF may take only one WSDL, but what it says in each must agree with its first `answer`.
+    async fn wsdls(&self, request: &Request, answer: &Answer) -> Verdict {
+        let mut taken = Vec::new();
+        for (wsdl, client) in &self.bsf.by_wsdl {
+            match client.exchange(request).await {
+                Ok(Ok(again)) if again.me_key == answer.me_key => taken.push(wsdl),
+                Ok(Ok(_)) => return Verdict::Fail(format!("the {wsdl} WSDL gets another key")),
+                Ok(Err(Error::Unavailable(_))) | Err(_) => {}
+                Ok(Err(error)) => return Verdict::Fail(format!("the {wsdl} WSDL gets {error}")),
+            }
+        }
+        match taken[..] {
+            [] => Verdict::Fail("the key came once, and then in neither WSDL".to_owned()),
+            [only] => Verdict::Pass(format!("the BSF takes only the {only} WSDL")),
+            _ => Verdict::Pass("the BSF takes both WSDLs, 2010 and 2007".to_owned()),
+        }
     }
 
     async fn uicc_key(&self, unaware: &Request, answer: &Answer) -> Verdict {

@@ -1,4 +1,4 @@
-//! The WSDL and the schemas, which are built into the binary.
+//! The WSDLs and the schemas, which are built into the binary.
 
 use std::sync::Arc;
 
@@ -11,14 +11,16 @@ use http::uri::Authority;
 use http::{HeaderMap, StatusCode, Uri};
 
 use crate::base::net::connection::Connection;
+use crate::edge::soap::Wsdl;
 use crate::edge::soap::envelope::Version;
 use crate::protocol::xml;
 
 pub(crate) const PATH: &str = "/GBAService";
 
-const WSDL: &str = include_str!("../../../../wsdl/GBAService.wsdl");
+const WSDL_2007: &str = include_str!("../../../../wsdl/GBAService.wsdl");
+const WSDL_2010: &str = include_str!("../../../../wsdl/GBAService-2010.wsdl");
 
-/// The address that stands in the file.
+/// The address that stands in the files.
 const PLACEHOLDER: &str = "https://localhost:8443/GBAService";
 
 macro_rules! schemas {
@@ -39,6 +41,7 @@ const SCHEMAS: &[(&str, &str)] = schemas![
     "authn-context.xsd",
     "guss-r6.xsd",
     "guss-r7.xsd",
+    "guss-r9.xsd",
     "ub.xsd",
 ];
 
@@ -55,19 +58,29 @@ async fn wsdl(
     OriginalUri(uri): OriginalUri,
     headers: HeaderMap,
 ) -> Response {
+    let query = uri.query().unwrap_or_default().to_ascii_lowercase();
+    let (name, year) = query.split_once('=').unwrap_or((&query, ""));
     // .NET's tools ask for ?singleWsdl.
-    let query = uri.query().unwrap_or_default().trim_end_matches('=').to_ascii_lowercase();
-    if !matches!(query.as_str(), "wsdl" | "singlewsdl") {
-        let advice = "POST a SOAP request here, or GET ?wsdl\n";
+    if !matches!(name, "wsdl" | "singlewsdl") {
+        let advice = "POST a SOAP request here, or GET ?wsdl=2010\n";
         return (StatusCode::METHOD_NOT_ALLOWED, [(ALLOW, "POST")], advice).into_response();
     }
+    // Clients that were made for the 2007 WSDL fetch it without a year each time that they start.
+    let text = match if year.is_empty() { Ok(Wsdl::V2007) } else { year.parse() } {
+        Ok(Wsdl::V2007) => WSDL_2007,
+        Ok(Wsdl::V2010) => WSDL_2010,
+        Err(_) => {
+            let advice = "there is no such WSDL: GET ?wsdl=2010 or ?wsdl=2007\n";
+            return (StatusCode::NOT_FOUND, advice).into_response();
+        }
+    };
     let mut address = String::new();
     xml::push_text(
         &mut address,
         &public_url
             .unwrap_or_else(|| own_url(connection.as_ref().map(|it| &*it.0), &uri, &headers)),
     );
-    document(WSDL.replace(PLACEHOLDER, &address))
+    document(text.replace(PLACEHOLDER, &address))
 }
 
 async fn schema(Path(name): Path<String>) -> Response {
@@ -78,7 +91,7 @@ async fn schema(Path(name): Path<String>) -> Response {
 }
 
 pub(crate) async fn not_found() -> (StatusCode, String) {
-    let text = format!("the service is at {PATH}, and its description at {PATH}?wsdl\n");
+    let text = format!("the service is at {PATH}, and its description at {PATH}?wsdl=2010\n");
     (StatusCode::NOT_FOUND, text)
 }
 

@@ -3,8 +3,8 @@
 use http::StatusCode;
 
 use super::reply::Action;
+use crate::edge::soap::FAULT;
 use crate::edge::soap::envelope::{Envelope, Unread, Version};
-use crate::edge::soap::{FAULT, SERVICE};
 use crate::protocol::xml::{self, Element};
 use crate::zn::Error;
 
@@ -84,7 +84,8 @@ impl Fault {
             xml::push_text(out, &self.error.to_string());
             out.push_str(after_text);
             if matches!(action, Action::DeclaredFault) {
-                out.extend(["<", detail, "><gba:", FAULT, " xmlns:gba=\"", SERVICE, "\">"]);
+                let service = envelope.reply_wsdl().namespace();
+                out.extend(["<", detail, "><gba:", FAULT, " xmlns:gba=\"", service, "\">"]);
                 xml::push_element(out, "errorCode", &self.error.code().to_string());
                 xml::push_element(out, "errorText", self.error.cause());
                 out.extend(["</gba:", FAULT, "></", detail, ">"]);

@@ -4,10 +4,9 @@ use http::{HeaderMap, StatusCode};
 
 use super::fault::Fault;
 use super::response;
-use crate::edge::soap::client::read_reply;
 use crate::edge::soap::envelope::{Envelope, Version};
 use crate::edge::soap::media::MediaType;
-use crate::edge::soap::{request, server};
+use crate::edge::soap::{Wsdl, reply, request, server};
 use crate::gba::fuzzing::GUSS;
 use crate::gba::{Guss, NafId};
 use crate::protocol::xml::Document;
@@ -20,6 +19,7 @@ const HEADER: &str = "<soap:Header xmlns:a='http://www.w3.org/2005/08/addressing
 pub(crate) fn seeds() -> Vec<Vec<u8>> {
     let request = request().replace("<soap:Body>", HEADER);
     let newer = request.replace(Version::Soap11.namespace(), Version::Soap12.namespace());
+    let newer = newer.replace(Wsdl::V2007.namespace(), Wsdl::V2010.namespace());
     let now = std::time::UNIX_EPOCH;
     let answer = Answer {
         impi: Some("a@b".into()),
@@ -29,18 +29,20 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
         ..Answer::new([1; 32].into(), now, now)
     };
     let fault = Fault::from(Error::UnknownBtid("gone".into()));
-    let [old, new] = [Version::Soap11, Version::Soap12].map(Envelope::new);
-    [request, newer, response::write(&answer, &old), fault.write(&old), fault.write(&new)]
-        .map(Into::into)
-        .into()
+    let old = Envelope::new(Version::Soap11);
+    let new = Envelope { wsdl: Some(Wsdl::V2010), ..Envelope::new(Version::Soap12) };
+    let replies =
+        [&old, &new].map(|envelope| [response::write(&answer, envelope), fault.write(envelope)]);
+    [request, newer].into_iter().chain(replies.into_iter().flatten()).map(Into::into).collect()
 }
 
 pub(crate) fn run(body: &[u8]) {
     check_request(body, "text/xml");
-    if let Ok(Ok(answer)) = read_reply(StatusCode::OK, &HeaderMap::new(), body) {
-        let text = response::write(&answer, &Envelope::default());
-        let again =
-            read_reply(StatusCode::OK, &HeaderMap::new(), text.as_bytes()).unwrap().unwrap();
+    for wsdl in Wsdl::ALL {
+        let read = |body: &[u8]| reply::read(StatusCode::OK, &HeaderMap::new(), body, wsdl);
+        let Ok(Ok(answer)) = read(body) else { continue };
+        let text = response::write(&answer, &Envelope { wsdl: Some(wsdl), ..Envelope::default() });
+        let again = read(text.as_bytes()).unwrap().unwrap();
         assert_eq!(
             (again.me_key, again.impi, again.expires),
             (answer.me_key, answer.impi, answer.expires)
@@ -68,7 +70,7 @@ pub(crate) fn run_mtom(bytes: &[u8]) {
 
 fn request() -> String {
     let request = Request::new("x@bsf", NafId::new("a", NafId::HTTP_DIGEST).unwrap());
-    request::write(&Request { gsids: vec!["1".into()], gba_u_aware: true, ..request })
+    request::write(&Request { gsids: vec!["1".into()], gba_u_aware: true, ..request }, Wsdl::V2007)
 }
 
 fn check_request(body: &[u8], content_type: &str) {
@@ -79,8 +81,11 @@ fn check_request(body: &[u8], content_type: &str) {
     let mut envelope = Envelope::new(Version::announced_by(media));
     match decode(body, media, &mut envelope) {
         Ok(request) => {
-            let again =
-                decode(request::write(&request).as_bytes(), MediaType::default(), &mut envelope);
+            let again = decode(
+                request::write(&request, envelope.reply_wsdl()).as_bytes(),
+                MediaType::default(),
+                &mut envelope,
+            );
             assert_eq!(again.unwrap(), request);
         }
         Err(fault) => drop(Document::parse(&fault.write(&envelope)).unwrap()),

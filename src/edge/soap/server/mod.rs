@@ -19,14 +19,16 @@ use axum::body::Body;
 use axum::extract::State;
 use axum::response::Response;
 use axum::routing::post;
-use http::header::{CONTENT_ENCODING, CONTENT_TYPE, RETRY_AFTER};
+use http::header::{CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderMap, HeaderValue};
+use memchr::memmem;
 
 pub use self::caller::Caller;
 pub(crate) use self::documents::{PATH, not_found};
 
 use self::fault::{Fault, Kind};
 use self::package::{MAX_BODY, Package};
+use super::Wsdl;
 use super::envelope::{Envelope, Version};
 use super::media::MediaType;
 use crate::base::net::balancer::CertificateHeader;
@@ -88,11 +90,14 @@ async fn respond(
     let media = MediaType::of(headers);
     let mut envelope = Envelope::new(Version::announced_by(media));
     // A stranger's body is not worth the time that it takes to parse.
-    let request = match body {
+    let request = match &body {
         _ if !zn.knows(context.caller) => Err(Error::NotAuthorized("not listed".into()).into()),
-        Ok(body) => decode(&body, media, headers, &mut envelope),
+        Ok(body) => decode(body, media, headers, &mut envelope),
         Err(error) => Err(Fault::http(error.status(), error.to_string())),
     };
+    if let (None, Ok(body)) = (envelope.wsdl, &body) {
+        envelope.wsdl = guess_wsdl(body, headers);
+    }
     let result = match request {
         Ok(request) => zn.serve(context, request).await.map_err(Fault::from),
         Err(fault) => Err(match zn.reject(context, fault.error) {
@@ -113,12 +118,21 @@ fn decode(
     envelope: &mut Envelope,
 ) -> Result<Request, Fault> {
     let invalid = |error: xml::XmlError| Error::InvalidValue(error.to_string().into());
-    let body = package::inflate(body, headers.get(CONTENT_ENCODING).map(HeaderValue::as_bytes))?;
+    let body = package::inflate(body, headers)?;
     let package = Package::open(&body, media)?;
     let text = xml::decode(&package.xml, package.charset).map_err(invalid)?;
     let document = Document::parse(&text).map_err(invalid)?;
     let request = request::read(envelope.read(&document)?, |url| package.attachment(url))?;
     Ok(Request { via: via(headers), ..request })
+}
+
+/// The WSDL whose namespace stands in a body that was not parsed as far as its operation. A
+/// generated client knows a fault only in its own namespace, and a stranger's is no exception.
+fn guess_wsdl(body: &[u8], headers: &HeaderMap) -> Option<Wsdl> {
+    let mut body = package::inflate(body, headers).ok()?.into_owned();
+    // Without its zero bytes, a namespace in UTF-16 is ASCII.
+    body.retain(|&byte| byte != 0);
+    Wsdl::ALL.into_iter().find(|wsdl| memmem::find(&body, wsdl.namespace().as_bytes()).is_some())
 }
 
 fn reply(version: Version, message: String) -> Response {

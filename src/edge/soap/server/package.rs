@@ -5,7 +5,8 @@ use std::io::Read;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use flate2::read::{MultiGzDecoder, ZlibDecoder};
-use http::StatusCode;
+use http::header::CONTENT_ENCODING;
+use http::{HeaderMap, StatusCode};
 use memchr::memmem;
 use percent_encoding::percent_decode_str;
 
@@ -20,9 +21,9 @@ const MAX_PARTS: usize = 16;
 const MAX_PART_HEADERS: usize = 16;
 
 /// Undoes a `Content-Encoding`.
-pub(super) fn inflate<'a>(body: &'a [u8], encoding: Option<&[u8]>) -> Result<Cow<'a, [u8]>, Fault> {
-    let Some(encoding) = encoding else { return Ok(body.into()) };
-    let encoding = String::from_utf8_lossy(encoding).trim().to_ascii_lowercase();
+pub(super) fn inflate<'a>(body: &'a [u8], headers: &HeaderMap) -> Result<Cow<'a, [u8]>, Fault> {
+    let Some(encoding) = headers.get(CONTENT_ENCODING) else { return Ok(body.into()) };
+    let encoding = String::from_utf8_lossy(encoding.as_bytes()).trim().to_ascii_lowercase();
     let decoder: Box<dyn Read> = match encoding.as_str() {
         "" | "identity" => return Ok(body.into()),
         "gzip" | "x-gzip" => Box::new(MultiGzDecoder::new(body)),

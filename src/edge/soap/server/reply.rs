@@ -1,6 +1,6 @@
 //! The envelope of a reply, which follows from that of its request.
 
-use crate::edge::soap::SERVICE;
+use crate::edge::soap::Wsdl;
 use crate::edge::soap::envelope::{self, ADDRESSING, Envelope, Version};
 use crate::edge::soap::media::MediaType;
 use crate::protocol::xml;
@@ -40,6 +40,11 @@ impl Envelope {
         Self { version, ..Self::default() }
     }
 
+    /// A request in no known namespace is answered in the older one.
+    pub(super) fn reply_wsdl(&self) -> Wsdl {
+        self.wsdl.unwrap_or(Wsdl::V2007)
+    }
+
     /// A whole reply. `header` holds header blocks, and may be empty.
     pub(super) fn write(
         &self,
@@ -55,10 +60,11 @@ impl Envelope {
     fn write_addressing(&self, action: Action, out: &mut String) {
         let Some((namespace, anonymous)) = self.addressing else { return };
         // The default pattern of WS-Addressing Metadata 4.4.4.
+        let service = self.reply_wsdl().namespace();
         let operation = "GBAServicePortType:requestBootstrappingInfo";
         let action = match action {
-            Action::Response => format!("{SERVICE}:{operation}Response"),
-            Action::DeclaredFault => format!("{SERVICE}:{operation}:Fault:FaultName"),
+            Action::Response => format!("{service}:{operation}Response"),
+            Action::DeclaredFault => format!("{service}:{operation}:Fault:FaultName"),
             Action::SoapFault if namespace == ADDRESSING[0].0 => format!("{namespace}/soap/fault"),
             Action::SoapFault => format!("{namespace}/fault"),
         };

@@ -1,5 +1,6 @@
 //! Reads `requestBootstrappingInfoRequest`.
 
+use crate::edge::soap::Wsdl;
 use crate::edge::soap::fields::{self, Field, Fields};
 use crate::edge::soap::request::NAME;
 use crate::gba::NafId;
@@ -13,9 +14,13 @@ pub(super) fn read(
     element: Element<'_>,
     attachment: impl Fn(&str) -> Option<Vec<u8>>,
 ) -> Result<Request, Error> {
-    fields::expect(element, NAME)?;
+    let wsdl = Wsdl::of_namespace(element.namespace()).ok_or_else(|| {
+        let (found, [new, old]) = (fields::describe(element), Wsdl::ALL.map(Wsdl::namespace));
+        Error::InvalidValue(format!("{found}: expected {NAME} of {new} or of {old}").into())
+    })?;
+    fields::expect(element, NAME, wsdl)?;
     let (mut btid, mut naf_id, mut gsids, mut aware) = (None, None, Vec::new(), None);
-    for field in Fields::of(element) {
+    for field in Fields::of(element, wsdl)? {
         match field.name {
             "btid" => field.set(&mut btid, field.text()?)?,
             "nafid" => {

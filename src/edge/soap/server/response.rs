@@ -4,8 +4,8 @@ use super::reply::Action;
 use crate::base::time::Timestamp;
 use crate::edge::soap::envelope::Envelope;
 use crate::edge::soap::response::{CREATED, EXPIRES, NAME};
-use crate::edge::soap::{SERVICE, fields};
-use crate::gba::{AuthnProfile, GbaType, KeyKind};
+use crate::edge::soap::{Wsdl, fields};
+use crate::gba::{AuthnProfile, GbaType, KeyKind, UssList};
 use crate::protocol::xml;
 use crate::zn::Answer;
 
@@ -14,8 +14,9 @@ const AUTHN_CONTEXT: &str = "urn:zn-gateway:authn-context:1";
 
 /// The whole message.
 pub(super) fn write(answer: &Answer, envelope: &Envelope) -> String {
+    let wsdl = envelope.reply_wsdl();
     envelope.write(Action::Response, "", |out| {
-        out.extend(["<gba:", NAME, " xmlns:gba=\"", SERVICE, "\">"]);
+        out.extend(["<gba:", NAME, " xmlns:gba=\"", wsdl.namespace(), "\">"]);
         if let Some(impi) = &answer.impi {
             xml::push_element(out, "impi", impi);
         }
@@ -41,7 +42,12 @@ pub(super) fn write(answer: &Answer, envelope: &Envelope) -> String {
         if !answer.uss.is_empty() {
             // The list was written by `xml`, which never lets `]]>` through.
             out.push_str("<ussList><![CDATA[");
-            answer.uss.write(out);
+            match wsdl {
+                Wsdl::V2007 => answer.uss.write(out),
+                // TS 29.109 5.3 wants the document of its own Annex A. A list of an older release
+                // has the same elements.
+                Wsdl::V2010 => answer.uss.write_in(UssList::RELEASE_9, out),
+            }
             out.push_str("]]></ussList>");
         }
         if let Some(profile) = answer.authn_profile {

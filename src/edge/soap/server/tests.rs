@@ -16,15 +16,17 @@ use tower::ServiceExt;
 
 use super::{Settings, package, response};
 use crate::base::net::connection::Connection;
-use crate::edge::soap::client::read_reply;
 use crate::edge::soap::envelope::{Envelope, Version};
 use crate::edge::soap::media::MediaType;
+use crate::edge::soap::reply::{NoVerdict, Verdict};
 use crate::edge::soap::*;
 use crate::gba::{GbaType, NafId};
 use crate::zn::service::Naf;
 use crate::zn::service::tests::{answer, naf, zn};
 use crate::zn::{Answer, Error, Request};
 
+const SERVICE: &str = "urn:3gpp:gba:GBAService:2007-05";
+const SERVICE_2010: &str = "urn:3gpp:gba:GBAService:2010-02";
 const NAF_ID: &str = "bmFmLmV4YW1wbGUubmV0AQAAAAI=";
 const FIELDS: &str = "<btid>good@bsf.example.net</btid><nafid>bmFmLmV4YW1wbGUubmV0AQAAAAI=</nafid>";
 const XML: (&str, &str) = ("content-type", "text/xml");
@@ -40,6 +42,10 @@ impl Reply {
     fn verdict(&self) -> Result<Answer, Error> {
         read_reply(self.status, &self.headers, self.text.as_bytes()).unwrap()
     }
+}
+
+fn read_reply(status: StatusCode, headers: &HeaderMap, body: &[u8]) -> Result<Verdict, String> {
+    reply::read(status, headers, body, Wsdl::V2007).or_else(NoVerdict::into_verdict)
 }
 
 fn edge_for(naf: Naf) -> Router {
@@ -281,6 +287,89 @@ async fn addressing_is_answered_on_the_same_connection_only() {
 }
 
 #[tokio::test]
+async fn the_2010_wsdl_gets_the_same_replies_in_its_own_namespaces() {
+    let addressed = "<MessageID xmlns='http://www.w3.org/2005/08/addressing'>urn:1</MessageID>";
+    let renamed = |text: &str| {
+        let text = text.replace(SERVICE, SERVICE_2010);
+        text.replace("GBAGUSSSchema-R7:2008-01", "GBAGUSSSchema-R9:2010-02")
+    };
+    for (old, expected) in [
+        (message(&format!("{FIELDS}<gsid>1</gsid>")), "<ussList xmlns"),
+        (message(&FIELDS.replace("btid>", "g:btid>")), "<meKeyMaterial>"),
+        (message_in(Version::Soap12, addressed, FIELDS), "InfoResponse</wsa:Action>"),
+        (message_in(Version::Soap12, addressed, &FIELDS.replace("good", "gone")), ">5403<"),
+        (message(&format!("{FIELDS}<gsid>77</gsid>")), ">5402<"),
+        (message("<btid>a@b</btid>"), ">5005<"),
+        (
+            message(FIELDS).replace("InfoRequest", "Info"),
+            "expected requestBootstrappingInfoRequest",
+        ),
+        (message(FIELDS).replace("</s:Body>", ""), "bad XML"),
+    ] {
+        let reply = post(&[XML], old.clone()).await;
+        assert!(reply.text.contains(expected) && reply.text.contains(SERVICE), "{}", reply.text);
+        for action in [ACTION, "urn:3gpp:gba:GBAServiceAction:2010-02"] {
+            let new = post(&[XML, ("soapaction", action)], renamed(&old)).await;
+            assert_eq!((new.status, new.text), (reply.status, renamed(&reply.text)));
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_stranger_gets_5402_in_its_own_wsdl() {
+    let edge = edge_for(Naf { addresses: Vec::new(), ..naf() });
+    for wsdl in Wsdl::ALL {
+        let text = message(FIELDS).replace(SERVICE, wsdl.namespace());
+        let cases: [(&[_], Vec<u8>); _] = [
+            (&[XML], text.clone().into()),
+            (&[XML], text.encode_utf16().flat_map(u16::to_be_bytes).collect()),
+            (&[XML, ("content-encoding", "gzip")], gzip(text.as_bytes())),
+            (&[MTOM], mtom("cid:id@x").replace(SERVICE, wsdl.namespace()).into()),
+        ];
+        for (headers, body) in cases {
+            let reply = post_to(&edge, headers, body).await;
+            let verdict = reply::read(reply.status, &reply.headers, reply.text.as_bytes(), wsdl);
+            assert_eq!(verdict.unwrap().unwrap_err().code(), 5402, "{headers:?}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn an_unknown_namespace_is_told_the_two_that_we_take() {
+    let reply = post(&[XML], message(FIELDS).replace("2007-05", "2031-01")).await;
+    assert!(reply.text.contains("<faultcode>soap:Client<"), "{}", reply.text);
+    let error = reply.verdict().unwrap_err();
+    assert_eq!(error.code(), 5004);
+    assert!(["2031-01", SERVICE, SERVICE_2010].iter().all(|name| error.cause().contains(name)));
+}
+
+#[tokio::test]
+async fn a_request_that_mixes_the_wsdls_is_refused() {
+    for wsdl in Wsdl::ALL {
+        let other = wsdl.other().namespace();
+        for child in [format!("<gsid xmlns='{other}'>1</gsid>"), format!("<gsid xmlns='{other}'/>")]
+        {
+            let body = message(&format!("{FIELDS}MORE")).replace(SERVICE, wsdl.namespace());
+            let reply = post(&[XML], body.replace("MORE", &child)).await;
+            let verdict = reply::read(reply.status, &reply.headers, reply.text.as_bytes(), wsdl);
+            let error = verdict.unwrap().unwrap_err();
+            assert!(error.code() == 5004 && error.cause().contains("mix the two WSDLs"), "{error}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_reply_in_the_other_wsdl_is_a_refusal_and_no_verdict() {
+    for user in ["good", "gone"] {
+        let reply = post(&[XML], message(&FIELDS.replace("good", user))).await;
+        let read = reply::read(reply.status, &reply.headers, reply.text.as_bytes(), Wsdl::V2010);
+        let refusal = read.unwrap_err();
+        assert!(refusal.may_refuse_wsdl() && refusal.cause.contains("the 2007 WSDL"));
+        assert_eq!(refusal.into_verdict().unwrap().unwrap_err().code(), 5012);
+    }
+}
+
+#[tokio::test]
 async fn a_naf_over_its_rate_is_asked_to_wait() {
     let edge = edge_for(Naf { rate_limit: NonZeroU32::MIN, ..naf() });
     let mut replies = Vec::new();
@@ -319,6 +408,7 @@ fn nonsense_from_a_bsf_is_never_a_key_or_a_5403() {
         (200, good.replace("2030-01-01T01:00:00Z", "soon")),
         (200, good.replace("<ussList><![", "<gbaType>5G</gbaType><ussList><![")),
         (200, good.replace("</uss>", "")),
+        (200, good.replace("<ussList><![", &format!("<ussList xmlns='{SERVICE_2010}'><!["))),
     ] {
         match read_reply(status.try_into().unwrap(), &HeaderMap::new(), text.as_bytes()) {
             Err(_) | Ok(Err(Error::Unavailable(_))) => {}
@@ -343,10 +433,10 @@ proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
     #[test]
-    fn a_request_is_read_back(btid in "[!-~é]{1,40}", gsids in prop::collection::vec("[!-~]{1,9}", 0..4), protocol: [u8; 5], gba_u_aware: bool) {
+    fn a_request_is_read_back(btid in "[!-~é]{1,40}", gsids in prop::collection::vec("[!-~]{1,9}", 0..4), protocol: [u8; 5], gba_u_aware: bool, wsdl in prop::sample::select(&Wsdl::ALL)) {
         let naf_id = NafId::new("naf.example.net", protocol).unwrap();
         let sent = Request { gsids, gba_u_aware, ..Request::new(btid, naf_id) };
-        prop_assert_eq!(decode(request::write(&sent).as_bytes(), "text/xml"), Some(sent));
+        prop_assert_eq!(decode(request::write(&sent, wsdl).as_bytes(), "text/xml"), Some(sent));
     }
 
     #[test]
