@@ -5,11 +5,12 @@ import os
 import signal
 
 import capacity
+import release
 import speed
 from rig import CORES, Rig
 from support.lab import ROOT, Lab
 
-USUAL = [speed.peers, speed.backends, speed.tls, speed.ub, speed.threads]
+USUAL = [speed.peers, speed.backends, speed.tls, speed.ub, speed.threads, release.release]
 USUAL += [capacity.latency, capacity.overload, capacity.storage]
 LONG = [capacity.size, capacity.soak]
 

@@ -79,15 +79,16 @@ class Rig:
         config["bsf"]["store"]["path"] = str(store)
         return config
 
-    def serve(self, config: Config, name: str) -> Gateway:
-        gateway: Gateway = self.lab.serve(config, name, prefix=SERVER_CORE, patience=600)
+    def serve(self, config: Config, name: str, binary: Path = BINARY) -> Gateway:
+        options = {"binary": binary, "prefix": SERVER_CORE, "patience": 600}
+        gateway: Gateway = self.lab.serve(config, name, **options)
         settle(gateway)
         return gateway
 
-    def gateway(self, name: str, **sections: object) -> Server:
+    def gateway(self, name: str, binary: Path = BINARY, **sections: object) -> Server:
         """With a copy of its own of the sessions."""
         copy, sessions = self.copy_of_store(name)
-        gateway = self.serve(self.config(copy) | sections, name)
+        gateway = self.serve(self.config(copy) | sections, name, binary)
         return Server(gateway, gateway.soap_url, sessions)
 
     def copy_of_store(self, name: str) -> tuple[Path, Path]:

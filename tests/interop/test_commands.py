@@ -11,7 +11,7 @@ import pytest
 
 from support.lab import BINARY, NAF, UNKNOWN_BTID, Gateway, listen
 from support.process import run
-from support.soap import field
+from support.soap import SERVICES, field
 
 
 def test_the_demos_curl_line_fetches_the_key_and_nothing_stays_behind(lab, tmp_path):
@@ -24,6 +24,11 @@ def test_the_demos_curl_line_fetches_the_key_and_nothing_stays_behind(lab, tmp_p
     curl = next(line for line in lines if line.startswith("curl "))
     assert field(run(*shlex.split(curl)).stdout.encode(), "meKeyMaterial") == key
     assert "5402" in demo.log() and "5403" in demo.log()
+    after_each_wsdl = [
+        lines[at + 1].split() for at, it in enumerate(lines) if "GBAService:20" in it
+    ]
+    assert after_each_wsdl == [["Ks_NAF", key]] * 2
+    assert all(namespace in demo.log() for namespace in SERVICES.values())
     assert demo.stop() == 0
     assert not list(scratch.iterdir())
 

@@ -56,6 +56,7 @@ def test_every_field_crosses_in_both_directions(gateway, bsf):
         "GAA-Service-Identifier": "1",
         "GBA_U-Awareness-Indicator": "1",
         "Route-Record": "",
+        "Auth-Session-State": "1",
     }
     assert (answer.impi, answer.gbaType) == ("alice@ims.other.example", "2G GBA")
     assert answer.bootstrappingInfoCreationTime == datetime(2036, 2, 7, 6, tzinfo=UTC)

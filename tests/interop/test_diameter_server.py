@@ -157,6 +157,22 @@ def test_a_request_may_come_a_byte_at_a_time_and_twice(naf, session):
     assert naf.received[-1] == naf.received[-2]
 
 
+def test_the_session_state_is_mandatory_only_where_the_nafs_grammar_has_it(naf, session):
+    """The Erlang NAF has the dictionary of Release 7, and refuses this AVP with the M bit."""
+    state, loop = (
+        base(c.AVP_AUTH_SESSION_STATE, 0),
+        base(c.AVP_ROUTE_RECORD, diameter.HOST.encode()),
+    )
+    for request, is_mandatory in [
+        (naf.bir(session.btid, ID, state), True),
+        (naf.bir(UNKNOWN_BTID, ID, state), True),
+        (naf.bir(session.btid, ID), False),
+        (naf.bir(session.btid, ID, state, loop), False),
+    ]:
+        [avp] = [it for it in naf.ask(request).avps if it.code == c.AVP_AUTH_SESSION_STATE]
+        assert (avp.value, avp.is_mandatory) == (1, is_mandatory)
+
+
 def test_each_error_echoes_the_session_and_proxy_info(naf, session):
     def proxy(state):
         members = [base(c.AVP_PROXY_HOST, b"proxy.example.net"), base(c.AVP_PROXY_STATE, state)]
@@ -184,6 +200,8 @@ def test_each_error_echoes_the_session_and_proxy_info(naf, session):
     ]:
         answer = naf.ask(request)
         assert result(answer) == code
+        # 3007 is for another application than Zn.
+        assert values(answer, c.AVP_AUTH_SESSION_STATE) == ([] if code == 3007 else [1])
         assert answer.avps[0].as_bytes() == request.avps[0].as_bytes()
         assert [it.as_bytes() for it in answer.avps[-2:]] == [
             it.as_bytes() for it in request.avps[-2:]

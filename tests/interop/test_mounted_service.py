@@ -8,11 +8,12 @@ from support.lab import NAF, ROOT
 from support.process import free_port
 
 
-def test_only_the_caller_that_the_program_names_gets_a_key(lab):
+@pytest.mark.parametrize("query", ["wsdl", "wsdl=2010"])
+def test_only_the_caller_that_the_program_names_gets_a_key(lab, query):
     port, program = free_port(), ROOT / "target/debug/examples/mounted_service"
     lab.spawn("own", program, f"127.0.0.1:{port}", env={"NAF_TOKEN": "t"}).wait_for_port(port)
     session = requests.Session()
-    wsdl = f"http://127.0.0.1:{port}/zn/GBAService?wsdl"
+    wsdl = f"http://127.0.0.1:{port}/zn/GBAService?{query}"
     service = zeep.Client(wsdl, transport=zeep.Transport(session=session)).service
 
     def ask(fqdn):

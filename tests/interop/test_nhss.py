@@ -14,6 +14,7 @@ from support.handset import Handset
 from support.lab import NAF, Lab
 from support.modes import NAF_ID, check_keys, impi_of, refusal, tls_url, with_every_mode
 from support.openapi import Message
+from support.soap import check_uss_lists
 
 USS = {
     "gsId": 1,
@@ -98,6 +99,7 @@ def test_the_guss_sets_the_mode_the_lifetime_and_the_settings(pairs):
     created = datetime.fromisoformat(answer["bootstrappingInfoCreationTime"])
     assert session.expires - created == timedelta(seconds=600)
     assert "ME-UICC-based-keys" in check_keys(gateway, session, "--gsid", "1")["uss_list"]
+    check_uss_lists(gateway, session.btid, USS["ueIds"][1]["ueId"])
 
 
 def test_gba_digest_works_with_an_hss_alone(pairs):

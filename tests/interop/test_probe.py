@@ -58,7 +58,8 @@ def test_the_gateway_passes_in_every_mode_and_form(gateway, card, skipped):
 def test_the_text_names_each_clause_and_shows_no_key(gateway):
     text = gateway.lab.run("probe", "--naf", NAF, *all_forms(gateway, "gba-u")).stdout
     assert "  pass  key             TS 33.220 4.5.3  it is the card's own" in text
-    assert text.endswith("30 passed, 0 failed, 0 skipped\n")
+    assert "  pass  wsdl            TS 29.109 5.3    the BSF takes both WSDLs" in text
+    assert text.endswith("31 passed, 0 failed, 0 skipped\n")
     assert max(len(word) for word in text.split() if "://" not in word) < 20
 
 
@@ -81,6 +82,8 @@ def test_the_text_names_each_clause_and_shows_no_key(gateway):
         ("expiry in local time", ["expiry"]),
         ("5012 for 5403", ["5403"]),
         ("serves any NAF", ["5402"]),
+        ("another key in 2010", ["wsdl"]),
+        ("5403 in 2010", ["wsdl"]),
     ],
 )
 def test_each_flaw_of_another_bsf_fails_its_own_check(shared_lab, flaw, failed):
@@ -88,6 +91,16 @@ def test_each_flaw_of_another_bsf_fails_its_own_check(shared_lab, flaw, failed):
         results = probe(shared_lab, *CARD, "--bsf", bsf.url, "--url", bsf.url, "--gsid", "1")
     assert results["fail"] == failed
     assert flaw or results["skip"] == ["uicc-key"]
+
+
+@pytest.mark.parametrize("wsdl", ["2007", "2010"])
+def test_the_report_says_which_wsdl_a_bsf_takes(shared_lab, wsdl):
+    with Bsf(Card(ua.K, ua.OPC), NAF, wsdl=wsdl) as bsf:
+        where = "--bsf", bsf.url, "--url", bsf.url
+        text = shared_lab.run("probe", "--naf", NAF, *CARD, *where).stdout
+        assert f"the BSF takes only the {wsdl} WSDL" in text
+        other = {"2007": "2010", "2010": "2007"}[wsdl]
+        assert probe(shared_lab, *CARD, *where, "--wsdl", other)["fail"] == ["key"]
 
 
 def test_a_skipped_check_sends_nothing(shared_lab):

@@ -286,6 +286,19 @@ def test_auth_passes_a_body_of_any_size(site, session):
     assert curl(site.md5, "/upload", session.btid, password(session)).body == path.read_text()
 
 
+@pytest.mark.parametrize(("method", "status"), [("HEAD", 200), ("GET", 204), ("GET", 304)])
+def test_a_response_without_a_body_gains_no_length(site, session, method, status):
+    headers = Digest(site.raw, session, "auth").authorization("/", method)
+    with ThreadPoolExecutor(1) as pool:
+        sent = pool.submit(send, site.raw, "/", headers, method)
+        with site.upstream.accept()[0] as application:
+            application.settimeout(60)
+            read_until(application, b"\r\n\r\n")
+            application.sendall(b"HTTP/1.1 %d -\r\nConnection: close\r\n\r\n" % status)
+            response, _ = sent.result()
+    assert (response.status, response.headers["Content-Length"]) == (status, None)
+
+
 def test_auth_streams_both_ways_and_the_application_sees_only_our_word(site, session):
     target = '/simservs/../users/sip:a@b/~~/rule%5b@id="x"%5d?xmlns(cp=urn:x)'
     headers = Digest(site.raw, session, "auth").authorization(target, "POST") | {

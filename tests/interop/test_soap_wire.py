@@ -10,9 +10,14 @@ from support.clients import https
 from support.lab import ROOT, UNKNOWN_BTID
 from support.process import run
 from support.soap import (
+    GUSS_NAMESPACES,
+    GUSS_SCHEMAS,
+    SERVICES,
     SOAP_11,
     SOAP_12,
     TEXT_XML,
+    WSDL_FILES,
+    check_uss_lists,
     field,
     is_valid,
     message,
@@ -21,7 +26,7 @@ from support.soap import (
 )
 
 R6 = "urn:3gpp:gba:GBAGUSSSchema-R6:2007-05"
-R7 = "urn:3gpp:gba:GBAGUSSSchema-R7:2008-01"
+R7, R9 = GUSS_NAMESPACES.values()
 GUSS = """<guss xmlns="{namespace}" xmlns:x="urn:example">
   <bsfInfo><uiccType>GBA_U</uiccType></bsfInfo>
   <ussList>
@@ -62,7 +67,7 @@ def head(*headers):
     return "\r\n".join(lines).encode()
 
 
-@pytest.mark.parametrize(("namespace", "schema"), [(R7, "r7"), (R6, "r6"), ("", "r7")])
+@pytest.mark.parametrize(("namespace", "schema"), [(R9, "r9"), (R7, "r7"), (R6, "r6"), ("", "r7")])
 def test_responses_and_uss_lists_are_valid(lab, namespace, schema):
     schema = ROOT / f"schemas/guss-{schema}.xsd"
     guss = GUSS.format(namespace=namespace)
@@ -72,8 +77,13 @@ def test_responses_and_uss_lists_are_valid(lab, namespace, schema):
     config["naf"][0]["group"] = "A"
     gateway = lab.serve(config)
     more = "<gsid>1</gsid><gbaUAware>true</gbaUAware>"
-    reply = post(gateway, message(gateway.bootstrap()["btid"], more=more))
+    btid = gateway.bootstrap()["btid"]
+    newer = post(gateway, message(btid, more=more, wsdl="2010"))
+    assert is_valid(payload(newer, "2010"), service_schema(lab.folder, "2010"))
+    assert is_valid(field(newer, "ussList"), GUSS_SCHEMAS["2010"])
 
+    reply = post(gateway, message(btid, more=more))
+    assert field(newer, "ussList") == field(reply, "ussList").replace(namespace or R7, R9)
     service = service_schema(lab.folder)
     assert is_valid(payload(reply), service)
     assert not is_valid(payload(reply).replace("uiccKeyMaterial", "impi"), service)
@@ -84,18 +94,35 @@ def test_responses_and_uss_lists_are_valid(lab, namespace, schema):
     assert dict(uss_list[0].attrib) == {"id": "1", "type": "1"}
 
 
+def test_a_default_uss_fits_the_schema_of_each_wsdl(lab):
+    """One subscriber has no GUSS. The other's has no USS, and an element of Release 9."""
+    info = "<bsfInfo><securityFeatures>GPL_U</securityFeatures></bsfInfo>"
+    (lab.folder / "guss.xml").write_text(f"<guss>{info}<ussList/></guss>")
+    assert is_valid(f'<guss xmlns="{R9}">{info}<ussList/></guss>', GUSS_SCHEMAS["2010"])
+    (lab.folder / "identities.csv").write_text(
+        "imsi,msisdn,impu\n001010000000001,+15555550111,\n001010000000003,,sip:c&d@example.net\n"
+    )
+    config = lab.config()
+    config["bsf"] |= {"default-uss": {"gsid": 1, "flags": [1]}, "identity-file": "identities.csv"}
+    gateway = lab.serve(config)
+    for subscriber, identity in (0, "tel:+15555550111"), (2, "sip:c&d@example.net"):
+        check_uss_lists(gateway, gateway.bootstrap(subscriber=subscriber)["btid"], identity)
+
+
+@pytest.mark.parametrize("wsdl", SERVICES)
 @pytest.mark.parametrize("envelope", [SOAP_11, SOAP_12])
-def test_faults_are_valid(gateway, envelope):
+def test_faults_are_valid(gateway, envelope, wsdl):
+    form = {"envelope": envelope, "wsdl": wsdl}
     for body, code in [
-        (message(UNKNOWN_BTID, "bank.example", envelope=envelope), "5402"),
-        (message(UNKNOWN_BTID, envelope=envelope), "5403"),
-        (message("", envelope=envelope), "5005"),
-        (message("a@b", more="<gbaUAware>&lt;?</gbaUAware>", envelope=envelope), "5004"),
+        (message(UNKNOWN_BTID, "bank.example", **form), "5402"),
+        (message(UNKNOWN_BTID, **form), "5403"),
+        (message("", **form), "5005"),
+        (message("a@b", more="<gbaUAware>&lt;?</gbaUAware>", **form), "5004"),
     ]:
         reply = post(gateway, body)
         assert etree.QName(etree.fromstring(reply)).namespace == envelope
         assert field(reply, "errorCode") == code
-        assert is_valid(payload(reply), service_schema(gateway.lab.folder))
+        assert is_valid(payload(reply, wsdl), service_schema(gateway.lab.folder, wsdl))
 
 
 def test_a_fault_fits_the_envelope_schema_of_soap_11(gateway):
@@ -160,8 +187,26 @@ def test_the_wsdl_names_the_address_that_was_used(lab, plain):
     assert address(behind.start(), **forwarded) == "https://bsf.example.net/zn"
 
 
+def test_each_wsdl_is_served_by_its_year(plain):
+    for query, wsdl in [
+        ("wsdl", "2007"),
+        ("wsdl=", "2007"),
+        ("wsdl=2007", "2007"),
+        ("wsdl=2010", "2010"),
+        ("WSDL=2010", "2010"),
+        ("singleWsdl=2010", "2010"),
+    ]:
+        served = requests.get(f"{plain.soap_url}?{query}", timeout=30).text
+        own = served.replace(plain.soap_url, "https://localhost:8443/GBAService")
+        assert own == WSDL_FILES[wsdl].read_text()
+        assert etree.fromstring(served.encode()).get("targetNamespace") == SERVICES[wsdl]
+    unknown = requests.get(f"{plain.soap_url}?wsdl=2012", timeout=30)
+    assert unknown.status_code == 404 and "?wsdl=2010 or ?wsdl=2007" in unknown.text
+
+
 def test_the_schemas_are_served(plain):
     base = plain.soap_url.removesuffix("GBAService")
-    served = requests.get(f"{base}schemas/guss-r7.xsd", timeout=30)
-    assert served.content == (ROOT / "schemas/guss-r7.xsd").read_bytes()
+    for schema in (ROOT / "schemas").iterdir():
+        served = requests.get(f"{base}schemas/{schema.name}", timeout=30)
+        assert served.content == schema.read_bytes()
     assert requests.get(f"{base}schemas/..%2fCargo.toml", timeout=30).status_code == 404

@@ -55,6 +55,8 @@ async fn fields_and_methods(
         SoapClient::builder("") => Client,
         SoapClient::builder(String::new()).ca("").identity(vec![], "").plaintext() => Client,
         Client::timeout => fn(Client, Duration) -> Client,
+        Client::wsdl => fn(Client, Wsdl) -> Client,
+        [Wsdl::V2007, Wsdl::V2010] => [Wsdl; 2],
         Client::build => fn(Client) -> Result<SoapClient, ClientError>,
 
         Gateway::load("") => Result<Gateway, GatewayError>,
@@ -128,9 +130,10 @@ async fn fields_and_methods(
         [Clone + Debug + Eq + Hash] Request, NafId;
         [Copy + Debug + Eq] Algorithm, Qop, CipherSuite, KeyChoice, AuthnContext, AuthnProfile;
         [Copy + Debug + Eq] AuthnClass, AuthnFormat, AuthnTransport;
-        [Copy + Debug + Eq + Hash] GbaType, KeyKind;
+        [Copy + Debug + Eq + Hash] GbaType, KeyKind, Wsdl;
         [Default] GbaType, UssList;
-        [Display] GbaType;
+        [Display] GbaType, Wsdl;
+        [std::str::FromStr] Wsdl;
         [FromRequestParts<()>] Subscriber;
         [std::error::Error] Error, ClientError, GatewayError, LayerError, Refusal;
         [std::error::Error] InvalidNafId, InvalidSettings;

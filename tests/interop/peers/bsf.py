@@ -15,11 +15,12 @@ from xml.etree import ElementTree
 from xml.sax.saxutils import escape
 
 from support.handset import kdf
+from support.soap import SERVICES
 
 DOMAIN = "bsf.vendor.example"
 ENVELOPE = (
     '<s:Envelope xmlns:s="http://schemas.xmlsoap.org/soap/envelope/" '
-    'xmlns:g="urn:3gpp:gba:GBAService:2007-05"><s:Body>{}</s:Body></s:Envelope>'
+    'xmlns:g="{}"><s:Body>{}</s:Body></s:Envelope>'
 )
 USS = '<ussList><uss id="{}" type="1"><uids><uid>tel:+1555</uid></uids><flags/></uss></ussList>'
 
@@ -38,9 +39,9 @@ def element(name, content):
 
 
 class Bsf(ThreadingHTTPServer):
-    def __init__(self, card, naf, flaw=None):
+    def __init__(self, card, naf, flaw=None, wsdl="2007"):
         super().__init__(("127.0.0.1", 0), Handler)
-        self.card, self.naf, self.flaw = card, naf, flaw
+        self.card, self.naf, self.flaw, self.wsdl = card, naf, flaw, wsdl
         self.sqn, self.vectors, self.sessions = 0, {}, {}
         self.url = f"http://127.0.0.1:{self.server_port}/"
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
@@ -86,15 +87,23 @@ class Bsf(ThreadingHTTPServer):
         proof = digest("", "" if self.flaw == "rspauth without the body" else body)
         return 200, {"Authentication-Info": f'qop=auth-int, rspauth="{proof}"'}, body
 
-    def release(self, request):
+    def soap(self, request):
+        """Answers in its own WSDL whatever it is asked in, unless it has a flaw in 2010."""
+        is_2010 = request.find(f".//{{{SERVICES['2010']}}}*") is not None
+        flaw_in_2010 = self.flaw if is_2010 and str(self.flaw).endswith("2010") else None
+        status, content = self.release(request, flaw_in_2010)
+        return status, {}, ENVELOPE.format(SERVICES["2010" if flaw_in_2010 else self.wsdl], content)
+
+    def release(self, request, flaw_in_2010):
         btid, naf_id = request.findtext(".//btid"), b64decode(request.findtext(".//nafid"))
         if naf_id[:-5].decode() != self.naf and self.flaw != "serves any NAF":
             return self.fault(5402)
-        if btid not in self.sessions:
+        if btid not in self.sessions or flaw_in_2010 == "5403 in 2010":
             return self.fault(5012 if self.flaw == "5012 for 5403" else 5403)
         rand, vector, impi, created, expires = self.sessions[btid]
         ks = vector["IK"] + vector["CK"] if self.flaw == "IK first" else vector["CK"] + vector["IK"]
         naf_id = naf_id[:-5] if self.flaw == "no Ua protocol in the key" else naf_id
+        naf_id += b"!" if flaw_in_2010 == "another key in 2010" else b""
         key = b64encode(kdf(ks, b"gba-me", rand, impi.encode(), naf_id)).decode()
         gsid = "9" if self.flaw == "another service's USS" else request.findtext(".//gsid")
         fields = {
@@ -106,12 +115,12 @@ class Bsf(ThreadingHTTPServer):
             "ussList": gsid and escape(USS.format(gsid)),
         }
         content = "".join(element(name, value) for name, value in fields.items() if value)
-        return 200, {}, ENVELOPE.format(element("g:requestBootstrappingInfoResponse", content))
+        return 200, element("g:requestBootstrappingInfoResponse", content)
 
     def fault(self, code):
         detail = element("g:requestBootstrappingInfoFault", element("errorCode", code))
         content = element("faultcode", "s:Client") + element("faultstring", "no")
-        return 500, {}, ENVELOPE.format(element("s:Fault", content + element("detail", detail)))
+        return 500, element("s:Fault", content + element("detail", detail))
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -124,7 +133,7 @@ class Handler(BaseHTTPRequestHandler):
 
     def do_POST(self):
         body = self.rfile.read(int(self.headers["Content-Length"]))
-        self.answer(*self.server.release(ElementTree.XML(body)))
+        self.answer(*self.server.soap(ElementTree.XML(body)))
 
     def answer(self, status, headers, body):
         self.send_response_only(status)

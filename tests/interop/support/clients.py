@@ -1,6 +1,6 @@
 """Stock SOAP clients, each generated from the WSDL that a gateway serves, over mutual TLS.
 
-    client = CLIENTS["zeep"](gateway)
+    client = CLIENTS["zeep"](gateway, "2010")
     client.call(btid, gsids=["1"])
 
 A call returns impi, me_key, uicc_key, expires and uss_list as text, as far as they were sent,
@@ -9,6 +9,7 @@ or {"fault": "5403"} from the typed fault.
 
 from base64 import b64encode
 from pathlib import Path
+from tempfile import mkdtemp
 
 import requests
 import zeep
@@ -31,10 +32,15 @@ def naf_id(fqdn=NAF):
     return fqdn.encode() + bytes.fromhex("0100000002")
 
 
+def wsdl_url(gateway, wsdl):
+    """Clients of the 2007 WSDL have always asked for it without its year."""
+    return gateway.soap_url + {"2007": "?wsdl", "2010": "?wsdl=2010"}[wsdl]
+
+
 class Zeep:
-    def __init__(self, gateway, **options):
+    def __init__(self, gateway, wsdl="2007", **options):
         transport = zeep.Transport(session=https(gateway.lab))
-        self.client = zeep.Client(f"{gateway.soap_url}?wsdl", transport=transport, **options)
+        self.client = zeep.Client(wsdl_url(gateway, wsdl), transport=transport, **options)
 
     def call(self, btid, fqdn=NAF, gsids=()):
         try:
@@ -58,13 +64,12 @@ class Zeep:
 class Program:
     """A client that prints name=value lines. Subclasses set `command`."""
 
-    def __init__(self, gateway):
-        self.lab, self.wsdl_url = gateway.lab, f"{gateway.soap_url}?wsdl"
-        self.folder = self.lab.folder / type(self).__name__.lower()
-        self.folder.mkdir(exist_ok=True)
+    def __init__(self, gateway, wsdl):
+        self.lab, self.wsdl_url = gateway.lab, wsdl_url(gateway, wsdl)
+        self.folder = Path(mkdtemp(prefix=type(self).__name__.lower(), dir=self.lab.folder))
         # The generators cannot show a client certificate, so they get a copy.
-        wsdl = https(self.lab).get(self.wsdl_url, timeout=30).content
-        (self.folder / "GBAService.wsdl").write_bytes(wsdl)
+        served = https(self.lab).get(self.wsdl_url, timeout=30).content
+        (self.folder / "GBAService.wsdl").write_bytes(served)
 
     def build(self, *command):
         return run(*command, cwd=self.folder, timeout=300).stdout
@@ -75,8 +80,8 @@ class Program:
 
 
 class JaxWs(Program):
-    def __init__(self, gateway):
-        super().__init__(gateway)
+    def __init__(self, gateway, wsdl):
+        super().__init__(gateway, wsdl)
         cert, key = self.lab.naf
         classes = f"{self.folder}:/usr/share/java/jaxws-rt.jar"
         self.build("wsimport", "-Xnocompile", "-p", "gba", "GBAService.wsdl")
@@ -130,8 +135,8 @@ class JaxWs(Program):
 
 
 class GSoap(Program):
-    def __init__(self, gateway):
-        super().__init__(gateway)
+    def __init__(self, gateway, wsdl):
+        super().__init__(gateway, wsdl)
         flags = self.build("pkg-config", "--cflags", "--libs", "gsoapssl").split()
         self.build("wsdl2h", "-c", "-o", "gba.h", "GBAService.wsdl")
         self.build("soapcpp2", "-c", "-C", "-L", "-x", "gba.h")
@@ -142,8 +147,8 @@ class GSoap(Program):
 
 
 class Php(Program):
-    def __init__(self, gateway):
-        super().__init__(gateway)
+    def __init__(self, gateway, wsdl):
+        super().__init__(gateway, wsdl)
         self.command = ["php", SOURCES / "naf.php", self.wsdl_url, self.lab.ca, *self.lab.naf]
 
 

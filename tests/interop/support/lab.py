@@ -86,10 +86,10 @@ class Lab:
 class Gateway(Process):
     """Change `config`, then call reload(), or stop() and start()."""
 
-    def __init__(self, lab, config, name, prefix=(), **options):
+    def __init__(self, lab, config, name, prefix=(), binary=BINARY, **options):
         self.lab, self.config = lab, config
         self.config_path = lab.folder / f"{name}.toml"
-        command = [*prefix, BINARY, "serve", "--config", self.config_path]
+        command = [*prefix, binary, "serve", "--config", self.config_path]
         super().__init__(command, lab.folder / f"{name}.log", **options)
 
     def write_config(self, text=None):

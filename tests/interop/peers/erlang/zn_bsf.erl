@@ -92,7 +92,8 @@ trace(Request) ->
         'GAA-Service-Identifier', 'GBA_U-Awareness-Indicator', 'Route-Record'
     ],
     Fields = [[$\s, atom_to_list(Name), $=, text(maps:get(Name, Request, []))] || Name <- Names],
-    io:format("BIR~s~n", [Fields]).
+    States = [State || #diameter_avp{code = 277, data = <<State:32>>} <- maps:get('AVP', Request, [])],
+    io:format("BIR~s Auth-Session-State=~s~n", [Fields, text(States)]).
 
 text(Values) when is_list(Values) -> lists:join($,, [text(Value) || Value <- Values]);
 text(Value) when is_integer(Value) -> integer_to_list(Value);
