@@ -138,6 +138,13 @@ def test_a_card_has_one_impi_and_its_identities_under_every_spelling(lab):
         assert answer["me_key"] == b64encode(session.me_key(NAF_ID)).decode()
 
 
+@pytest.mark.parametrize(("more", "warns"), [({}, True), ({"type": 1_000_000}, False)])
+def test_flags_of_an_unspecific_service_get_a_warning(lab, more, warns):
+    bsf = {"default-uss": {"gsid": "mail", "flags": [1], **more}}
+    status, said = check(lab, "imsi,k,opc\n" + row(new_card()), bsf)
+    assert (status, "Annex B" in said) == (0, warns)
+
+
 def test_an_identity_file_is_reloaded_beside_a_file_of_keys(lab):
     phone, path = Handset(IMPI, new_card()), lab.folder / "people.csv"
     path.write_text("imsi msisdn\n")

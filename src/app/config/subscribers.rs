@@ -120,6 +120,11 @@ impl DefaultUssSection {
         );
         // A standard service has its type as its GSID, and 0 is the type of any other.
         let kind = self.kind.or(gsid.parse().ok()).unwrap_or(0);
+        if kind == 0 && !self.flags.is_empty() {
+            loader.warn(
+                "default-uss has flags, which TS 29.109 Annex B forbids for type 0; set its type",
+            );
+        }
         Ok(Service { gsid, kind, flags: self.flags.clone() })
     }
 }
