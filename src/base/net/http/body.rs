@@ -1,5 +1,6 @@
 //! Request bodies: reading one whole, and getting past one that nobody has read.
 
+use std::convert::Infallible;
 use std::fmt::Display;
 use std::future::{Future, poll_fn};
 use std::pin::{Pin, pin};
@@ -10,16 +11,19 @@ use std::time::Duration;
 use axum::BoxError;
 use axum::body::Body;
 use axum::extract::Request;
-use axum::middleware::Next;
 use axum::response::Response;
 use bytes::Bytes;
 use futures_util::future::poll_immediate;
+use futures_util::{FutureExt, TryFutureExt};
 use http::header::{CONNECTION, EXPECT};
 use http::{HeaderValue, StatusCode, Version};
 use http_body::{Body as HttpBody, Frame, SizeHint};
 use http_body_util::BodyExt;
 use parking_lot::Mutex;
 use tokio::time::timeout;
+use tower::Service;
+
+use super::middleware::Reply;
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -29,26 +33,34 @@ const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The layer that throws away a body which the route has left unread, so that the connection can
 /// stay open. Where that fails, it closes an HTTP/1 connection.
-pub(super) async fn drain_unread(request: Request, next: Next) -> Response {
+pub(super) fn drain_unread<S>(
+    request: Request,
+    next: &mut S,
+) -> impl Future<Output = Reply> + use<S>
+where
+    S: Service<Request, Response = Response, Error = Infallible>,
+{
     if request.body().is_end_stream() {
-        return next.run(request).await;
+        return next.call(request).left_future();
     }
     let is_http1 = request.version() <= Version::HTTP_11;
     let is_waiting = request.headers().contains_key(EXPECT);
     let rest = Rest(Arc::new(Mutex::new(State::Held)));
     let request = request.map(|body| Body::new(RequestBody { body, rest: Some(rest.clone()) }));
 
-    let mut response = next.run(request).await;
-    let is_read = match response.status() {
-        _ if rest.is_read() => true,
-        // Reading would ask for the body with a `100 Continue`, or wait for it a second time.
-        status if is_waiting || status == StatusCode::REQUEST_TIMEOUT => false,
-        _ => Box::pin(rest.drain()).await,
+    let finish = async move |mut response: Response| {
+        let is_read = match response.status() {
+            _ if rest.is_read() => true,
+            // Reading would ask for the body with a `100 Continue`, or wait for it a second time.
+            status if is_waiting || status == StatusCode::REQUEST_TIMEOUT => false,
+            _ => Box::pin(rest.drain()).await,
+        };
+        if is_http1 && !is_read && response.status() != StatusCode::SWITCHING_PROTOCOLS {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+        Ok(response)
     };
-    if is_http1 && !is_read && response.status() != StatusCode::SWITCHING_PROTOCOLS {
-        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
-    }
-    response
+    next.call(request).and_then(finish).right_future()
 }
 
 /// The body of a request. A route may drop it unread.

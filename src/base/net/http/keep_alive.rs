@@ -1,20 +1,23 @@
 //! Decides when a connection is closed: once it is silent, idle or old, or the node stops.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use axum::body::Body;
-use axum::extract::{Request, State};
-use axum::middleware::Next;
+use axum::extract::Request;
 use axum::response::Response;
+use futures_util::TryFutureExt;
 use http::header::CONNECTION;
 use http::{HeaderValue, StatusCode, Version};
 use http_body_util::BodyExt;
 use hyper::upgrade::OnUpgrade;
 use parking_lot::Mutex;
 use tokio::time::Instant;
+use tower::Service;
 
+use super::middleware::Reply;
 use super::tunnel::Tunnel;
 use super::{Role, step_aside};
 use crate::base::net::shutdown::Shutdown;
@@ -141,50 +144,53 @@ impl<'a> Timer<'a> {
 }
 
 /// The layer that tells the timer of each request, and closes an HTTP/1 connection whose time is up.
-pub(super) async fn track(
-    State(connection): State<Arc<KeepAlive>>,
+pub(super) fn track<S>(
+    connection: Arc<KeepAlive>,
     mut request: Request,
-    next: Next,
-) -> Response {
+    next: &mut S,
+) -> impl Future<Output = Reply> + use<S>
+where
+    S: Service<Request, Response = Response, Error = Infallible>,
+{
     let is_http1 = request.version() <= Version::HTTP_11;
     connection.has_asked.store(true, Relaxed);
     connection.speaks_http2.store(!is_http1, Relaxed);
     let upgrade = request.extensions_mut().remove::<OnUpgrade>();
+    let busy = Busy::new(connection.clone());
 
-    let busy = Busy::new(&connection.busy);
-    let mut response = next.run(request).await;
-    if is_http1 && connection.role == Role::Server {
-        // Under load the kernel then sends all responses in a row, and evicts our code only once.
-        step_aside().await;
-    }
-    connection.has_moved.store(true, Relaxed);
-    drop(busy);
+    next.call(request).and_then(async move |mut response: Response| {
+        if is_http1 && connection.role == Role::Server {
+            // Under load the kernel then sends all responses in a row, and evicts our code only once.
+            step_aside().await;
+        }
+        connection.has_moved.store(true, Relaxed);
+        drop(busy);
 
-    if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-        *connection.tunnel.lock() = upgrade.zip(response.extensions_mut().remove()).map(Tunnel);
-    } else if is_http1 && connection.closes_with(&response) {
-        connection.lingers.store(true, Relaxed);
-        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
-    }
-    // A long download is not idle. Writes to the socket would not do as its sign of life, because
-    // a client can cause those with HTTP/2 pings.
-    response.map(|body| {
-        Body::new(body.inspect_frame(move |_| connection.has_moved.store(true, Relaxed)))
+        if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+            *connection.tunnel.lock() = upgrade.zip(response.extensions_mut().remove()).map(Tunnel);
+        } else if is_http1 && connection.closes_with(&response) {
+            connection.lingers.store(true, Relaxed);
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+        // A long download is not idle. Writes to the socket would not do as its sign of life,
+        // because a client can cause those with HTTP/2 pings.
+        let on_frame = move |_: &_| connection.has_moved.store(true, Relaxed);
+        Ok(response.map(|body| Body::new(body.inspect_frame(on_frame))))
     })
 }
 
 /// Counts a request until it is answered or dropped.
-struct Busy<'a>(&'a AtomicUsize);
+struct Busy(Arc<KeepAlive>);
 
-impl<'a> Busy<'a> {
-    fn new(count: &'a AtomicUsize) -> Self {
-        count.fetch_add(1, Relaxed);
-        Self(count)
+impl Busy {
+    fn new(connection: Arc<KeepAlive>) -> Self {
+        connection.busy.fetch_add(1, Relaxed);
+        Self(connection)
     }
 }
 
-impl Drop for Busy<'_> {
+impl Drop for Busy {
     fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
+        self.0.busy.fetch_sub(1, Relaxed);
     }
 }

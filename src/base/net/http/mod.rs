@@ -3,6 +3,7 @@
 mod body;
 mod keep_alive;
 mod limits;
+mod middleware;
 pub(crate) mod spelling;
 mod tunnel;
 
@@ -11,7 +12,6 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use axum::body::Body;
-use axum::middleware::{from_fn, from_fn_with_state};
 use axum::response::Response;
 use axum::{Extension, Router};
 use http::Request;
@@ -32,6 +32,7 @@ use super::shutdown::Shutdown;
 use super::socket::Stream;
 use keep_alive::{Close, KeepAlive, Timer};
 use limits::{MAX_HEAD, UpstreamDescriptors};
+use middleware::middleware;
 
 /// The ALPN protocols of an HTTP listener.
 pub(crate) const PROTOCOLS: &[&str] = &["h2", "http/1.1"];
@@ -130,13 +131,15 @@ impl Server {
     + use<> {
         let limit_streams = (self.role == Role::Proxy).then(|| {
             let descriptors = UpstreamDescriptors::new(self.descriptors.clone());
-            from_fn_with_state(descriptors, limits::limit_streams)
+            middleware(move |request, next| limits::limit_streams(&descriptors, request, next))
         });
         ServiceBuilder::new()
             .map_request(|request: Request<Incoming>| request.map(Body::new))
-            .layer(from_fn_with_state(keep_alive, keep_alive::track))
-            .layer(from_fn(body::drain_unread))
-            .layer(from_fn(limits::limit_head))
+            .layer(middleware(move |request, next| {
+                keep_alive::track(keep_alive.clone(), request, next)
+            }))
+            .layer(middleware(body::drain_unread))
+            .layer(middleware(limits::limit_head))
             .option_layer(limit_streams)
             .map_response(spelling::register)
             .layer(Extension(Arc::new(connection)))
