@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use super::uss::{InvalidSettings, MAX_BYTES, Uss, UssList, fields, root, value};
+use super::uss::{
+    InvalidSettings, MAX_BYTES, RELEASE_7, RELEASE_9, Uss, UssList, fields, root, value,
+};
 use crate::base::time::Timestamp;
 use crate::protocol::xml::{self, Document};
 
@@ -77,6 +79,25 @@ impl UssList {
         self.entries.is_empty()
     }
 
+    /// Writes the document in today's namespace, unless that would make a valid one invalid.
+    ///
+    /// Releases 7 and 9 have the same `ussList`. Others may have more in an `Extension` than
+    /// `keyChoice`. And a USS may name its own namespace, as in `xsi:type`.
+    pub(crate) fn write_as_release_9(&self, out: &mut String) {
+        let is_key_choice = |extension: &str| {
+            let choice =
+                extension.strip_prefix("><keyChoice>").and_then(|rest| rest.split_once('<'));
+            choice.is_some_and(|(_, rest)| rest.starts_with("/keyChoice></Extension>"))
+        };
+        let fits = |xml: &str| {
+            !xml.contains(self.namespace())
+                && (self.namespace == RELEASE_7
+                    || xml.split("<Extension").skip(1).all(is_key_choice))
+        };
+        let all_fit = self.entries.iter().map(Uss::xml).all(fits);
+        self.write_in(if all_fit { RELEASE_9 } else { self.namespace() }, out);
+    }
+
     /// Adds a USS that is for every NAF group.
     pub(crate) fn add(&mut self, service: &Service, identities: &[String]) {
         let mut text = String::from("<uss");
@@ -149,7 +170,7 @@ mod tests {
     #[test]
     fn the_security_features_of_release_9_are_passed_over() {
         let info = "<uiccType>GBA_U</uiccType><securityFeatures>GPL_U;other</securityFeatures>";
-        let text = format!("<guss xmlns='{}'><bsfInfo>{info}</bsfInfo></guss>", UssList::RELEASE_9);
+        let text = format!("<guss xmlns='{RELEASE_9}'><bsfInfo>{info}</bsfInfo></guss>");
         assert_eq!(Guss::parse(text.as_bytes()), Ok(Guss { gba_u: true, ..Guss::default() }));
     }
 

@@ -10,17 +10,14 @@ use crate::protocol::xml::{self, Copier, Document, Element, XmlError};
 /// The most that a GUSS or a `ussList` may measure, as received and as kept.
 pub(super) const MAX_BYTES: usize = 48 * 1024;
 
-const RELEASE_7: &str = "urn:3gpp:gba:GBAGUSSSchema-R7:2008-01";
+pub(super) const RELEASE_7: &str = "urn:3gpp:gba:GBAGUSSSchema-R7:2008-01";
+pub(super) const RELEASE_9: &str = "urn:3gpp:gba:GBAGUSSSchema-R9:2010-02";
 
 const ANY_RELEASE: &str = "urn:3gpp:gba:GBAGUSSSchema";
 
 /// These cost a session no memory. Any other namespace is accepted too.
-const USUAL_NAMESPACES: [&str; 4] = [
-    RELEASE_7,
-    "urn:3gpp:gba:GBAGUSSSchema-R6:2007-05",
-    UssList::RELEASE_9,
-    "guss-schema-of-3gpp-gaa",
-];
+const USUAL_NAMESPACES: [&str; 4] =
+    [RELEASE_7, "urn:3gpp:gba:GBAGUSSSchema-R6:2007-05", RELEASE_9, "guss-schema-of-3gpp-gaa"];
 
 /// A GUSS or a `ussList` cannot be read. The text says why.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -47,9 +44,6 @@ impl Default for UssList {
 }
 
 impl UssList {
-    /// The namespace of Annex A from Release 9 on.
-    pub(crate) const RELEASE_9: &str = "urn:3gpp:gba:GBAGUSSSchema-R9:2010-02";
-
     /// Reads a `ussList` document in any namespace or none, even one wrapped in a CDATA section.
     pub fn parse(document: &str) -> Result<Self, InvalidSettings> {
         let document = document.trim();
@@ -83,8 +77,7 @@ impl UssList {
         self.write_in(&self.namespace, out);
     }
 
-    /// Writes the document in another namespace than its own.
-    pub(crate) fn write_in(&self, namespace: &str, out: &mut String) {
+    pub(super) fn write_in(&self, namespace: &str, out: &mut String) {
         out.extend([xml::DECLARATION, "<ussList"]);
         xml::push_attribute(out, "xmlns", namespace);
         out.push('>');

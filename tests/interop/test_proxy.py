@@ -13,7 +13,7 @@ import requests
 
 from support import ua
 from support.lab import NAF, ROOT, UNKNOWN_BTID, listen
-from support.process import free_port, wait_for
+from support.process import free_port, run, wait_for
 from support.ua import Digest, bootstrap, curl, password, port_of, proxy_section, send
 
 BOTH = '"tel:+15555550101", "sip:alice@example.net"'
@@ -297,6 +297,12 @@ def test_a_response_without_a_body_gains_no_length(site, session, method, status
             application.sendall(b"HTTP/1.1 %d -\r\nConnection: close\r\n\r\n" % status)
             response, _ = sent.result()
     assert (response.status, response.headers["Content-Length"]) == (status, None)
+
+
+def test_head_on_http2_gets_the_challenge_and_no_body(site):
+    options = "-sS", "--head", "--http2-prior-knowledge", "--header", f"Host: {NAF}"
+    head = run("curl", *options, f"http://127.0.0.1:{site.usual}/").stdout
+    assert head.startswith("HTTP/2 401") and "www-authenticate: Digest" in head
 
 
 def test_auth_streams_both_ways_and_the_application_sees_only_our_word(site, session):

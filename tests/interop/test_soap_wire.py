@@ -27,6 +27,7 @@ from support.soap import (
 
 R6 = "urn:3gpp:gba:GBAGUSSSchema-R6:2007-05"
 R7, R9 = GUSS_NAMESPACES.values()
+SCHEMA_INSTANCE = "http://www.w3.org/2001/XMLSchema-instance"
 GUSS = """<guss xmlns="{namespace}" xmlns:x="urn:example">
   <bsfInfo><uiccType>GBA_U</uiccType></bsfInfo>
   <ussList>
@@ -94,6 +95,27 @@ def test_responses_and_uss_lists_are_valid(lab, namespace, schema):
     assert dict(uss_list[0].attrib) == {"id": "1", "type": "1"}
 
 
+@pytest.mark.parametrize(
+    ("namespace", "schema", "attribute", "extension"),
+    [
+        (R6, "r6", "", '<Extension><v:own xmlns:v="urn:v"/></Extension>'),
+        (R6, "r6", "", "<Extension><keyChoice>ME-based-key</keyChoice><own/></Extension>"),
+        (R7, "r7", f'xmlns:i="{SCHEMA_INSTANCE}" xmlns:t="{R7}" i:type="t:ussType"', ""),
+    ],
+)
+def test_a_uss_that_release_9_would_not_allow_keeps_its_namespace(
+    lab, namespace, schema, attribute, extension
+):
+    schema = ROOT / f"schemas/guss-{schema}.xsd"
+    uss = f'<uss id="1" type="1" {attribute}><uids><uid>a</uid></uids><flags/>{extension}</uss>'
+    guss = f'<guss xmlns="{namespace}"><ussList>{uss}</ussList></guss>'
+    assert is_valid(guss, schema)
+    (lab.folder / "guss.xml").write_text(guss)
+    gateway = lab.serve()
+    reply = post(gateway, message(gateway.bootstrap()["btid"], more="<gsid>1</gsid>", wsdl="2010"))
+    assert is_valid(field(reply, "ussList"), schema)
+
+
 def test_a_default_uss_fits_the_schema_of_each_wsdl(lab):
     """One subscriber has no GUSS. The other's has no USS, and an element of Release 9."""
     info = "<bsfInfo><securityFeatures>GPL_U</securityFeatures></bsfInfo>"
@@ -123,6 +145,33 @@ def test_faults_are_valid(gateway, envelope, wsdl):
         assert etree.QName(etree.fromstring(reply)).namespace == envelope
         assert field(reply, "errorCode") == code
         assert is_valid(payload(reply, wsdl), service_schema(gateway.lab.folder, wsdl))
+
+
+def test_the_2007_wsdl_is_answered_in_the_released_bytes(gateway):
+    """Release c8621b3 passes this test too."""
+    session, service = gateway.bootstrap(), f'xmlns:gba="{SERVICES["2007"]}"'
+    declaration = '<?xml version="1.0" encoding="UTF-8"?>'
+    envelope = f'{declaration}<soap:Envelope xmlns:soap="{SOAP_11}"><soap:Body>'
+    envelope += "{}</soap:Body></soap:Envelope>"
+    reply = post(gateway, message(session["btid"], more="<gsid>1</gsid>"))
+    created = field(reply, "bootstrappingInfoCreationTime")
+    assert reply.decode() == envelope.format(
+        f"<gba:requestBootstrappingInfoResponse {service}>"
+        "<impi>001010000000001@ims.mnc001.mcc001.3gppnetwork.org</impi>"
+        f"<meKeyMaterial>{session['me_key']}</meKeyMaterial>"
+        f"<keyExpiryTime>{session['expires']}</keyExpiryTime>"
+        f"<bootstrappingInfoCreationTime>{created}</bootstrappingInfoCreationTime>"
+        f'<ussList><![CDATA[{declaration}<ussList xmlns="{R7}"><uss id="1" type="1">'
+        "<uids><uid>tel:+15555550101</uid></uids><flags><flag>1</flag></flags></uss></ussList>]]>"
+        "</ussList></gba:requestBootstrappingInfoResponse>"
+    )
+    cause = "the B-TID is unknown or has expired"
+    assert post(gateway, message(UNKNOWN_BTID)).decode() == envelope.format(
+        "<soap:Fault><faultcode>soap:Client</faultcode>"
+        f"<faultstring>5403 transaction identifier invalid: {cause}</faultstring>"
+        f"<detail><gba:requestBootstrappingInfoFault {service}><errorCode>5403</errorCode>"
+        f"<errorText>{cause}</errorText></gba:requestBootstrappingInfoFault></detail></soap:Fault>"
+    )
 
 
 def test_a_fault_fits_the_envelope_schema_of_soap_11(gateway):
@@ -194,6 +243,7 @@ def test_each_wsdl_is_served_by_its_year(plain):
         ("wsdl=2007", "2007"),
         ("wsdl=2010", "2010"),
         ("WSDL=2010", "2010"),
+        ("fresh=1&wsdl=2010", "2010"),
         ("singleWsdl=2010", "2010"),
     ]:
         served = requests.get(f"{plain.soap_url}?{query}", timeout=30).text

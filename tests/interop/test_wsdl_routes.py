@@ -6,7 +6,7 @@ import pytest
 
 from peers import jaxws
 from support.application import Application, Handler
-from support.lab import NAF, Gateway
+from support.lab import NAF
 from support.soap import SERVICES, SOAP_11
 
 FOUND = "found the WSDL that the remote BSF takes"
@@ -124,20 +124,27 @@ def test_a_5403_in_the_other_wsdl_is_not_believed(lab, wsdl):
         gateway.wait_for_log(f"the BSF answers in the {OTHER[wsdl]} WSDL")
 
 
-def test_a_wrong_wsdl_setting_or_option_is_named(lab):
-    on_diameter = {"domain": "*", "backend": "diameter", "peers": [], "wsdl": "2010"}
-    for config, cause in [
-        (front(lab, "http://127.0.0.1:1/", wsdl="2012"), '"2010" or "2007"'),
-        (lab.config() | {"route": [on_diameter]}, "wsdl"),
-    ]:
-        gateway = Gateway(lab, config, "wrong")
-        gateway.write_config()
-        done = lab.run("check", "--config", gateway.config_path, check=False)
-        assert done.returncode == 1 and cause in done.stderr
-    for url, wsdl, cause in [
-        ("http://127.0.0.1:1/", "2012", '"2010" or "2007"'),
-        ("aaa://127.0.0.1:1", "2010", "--wsdl needs a SOAP URL"),
-    ]:
-        what = "--url", url, "--naf", NAF, "--btid", "a@b", "--wsdl", wsdl
-        done = lab.run("request", *what, check=False)
-        assert done.returncode == 2 and cause in done.stderr
+def test_a_wrong_wsdl_option_is_named(lab):
+    (lab.folder / "sessions").write_text(f"a@b,{jaxws.key('a@b')}\n")
+    for command in ("request", "--btid", "a@b"), ("load", "zn", "--sessions", "sessions"):
+        for url, wsdl, cause in [
+            ("http://127.0.0.1:1/", "2012", '"2010" or "2007"'),
+            ("aaa://127.0.0.1:1", "2010", "--wsdl needs a SOAP URL"),
+        ]:
+            done = lab.run(*command, "--url", url, "--naf", NAF, "--wsdl", wsdl, check=False)
+            assert done.returncode != 0 and cause in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("backend", "wsdl", "cause"),
+    [
+        ("soap", "2012", '"2012" is not known: the WSDL is "2010" or "2007"'),
+        ("nbsp", "2010", "unknown key `wsdl`; only another kind of [[route]] has it"),
+    ],
+)
+def test_a_wrong_wsdl_setting_is_named_with_its_line(lab, backend, wsdl, cause):
+    route = '[[route]]\ndomain = "{}"\nbackend = "{}"\nurl = "http://127.0.0.1:1/"\nwsdl = "{}"\n'
+    text = route.format("a.example", "soap", "2010") + route.format("b.example", backend, wsdl)
+    (lab.folder / "wrong.toml").write_text(text)
+    done = lab.run("check", "--config", "wrong.toml", check=False)
+    assert done.returncode == 1 and f"line 10: {cause}" in done.stderr

@@ -72,6 +72,11 @@ impl Remote {
         self.nbsp.target(&self.url, &self.tls)
     }
 
+    pub(super) fn check_wsdl(&self, wsdl: Option<Wsdl>) -> Result<()> {
+        ensure!(wsdl.is_none() || is_soap(&self.url), "--wsdl needs a SOAP URL");
+        Ok(())
+    }
+
     /// The client for the URL's form of Zn. The error is a mistake in the options.
     pub(super) fn client(
         &self,
@@ -79,7 +84,7 @@ impl Remote {
         wsdl: Option<Wsdl>,
         timeout: Duration,
     ) -> Result<Client> {
-        ensure!(wsdl.is_none() || is_soap(&self.url), "--wsdl needs a SOAP URL");
+        self.check_wsdl(wsdl)?;
         let nbsp = self.nbsp()?;
         Ok(match (self.diameter(naf, timeout)?, nbsp) {
             (Some(link), _) => Client::Diameter(link),

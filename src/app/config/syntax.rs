@@ -32,12 +32,14 @@ pub(super) fn read<T: DeserializeOwned>(
         let mut check = |value| checker.section(key, value);
         good.extend(match value.get_ref().as_array().filter(|items| items.len() > 1) {
             Some(items) => {
-                let list = |items| Spanned::new(value.span(), DeValue::Array(items));
-                let lists =
-                    items.iter().filter_map(|it| check(list([it.clone()].into_iter().collect())));
+                let list = |span, items| Spanned::new(span, DeValue::Array(items));
+                // An error in a table with a tag gets the place of its list, so that must be its own.
+                let lists = items.iter().filter_map(|item| {
+                    check(list(item.span(), [item.clone()].into_iter().collect()))
+                });
                 let items = lists.filter_map(|list| list.get_ref().as_array()?.first().cloned());
                 let items: toml::de::DeArray<'_> = items.collect();
-                (!items.is_empty()).then(|| (key.clone(), list(items)))
+                (!items.is_empty()).then(|| (key.clone(), list(value.span(), items)))
             }
             None => check(value.clone()).map(|value| (key.clone(), value)),
         });
@@ -202,6 +204,9 @@ impl<'a, T: DeserializeOwned> Checker<'_, 'a, T> {
         let advice = match (&homes[..], nearest) {
             ([], None) => String::new(),
             ([], Some(it)) => format!("; did you mean `{it}`? Known here: {}", known.join(", ")),
+            ([home], _) if *home == path.parent().header() => {
+                format!("; only another kind of {home} has it")
+            }
             _ => format!("; it is a key of {}", homes.join(" and ")),
         };
         let (what, at) =

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
+use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::handler::Handler;
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Router};
-use http::StatusCode;
 use http::header::HOST;
 use http::uri::Authority;
+use http::{Method, StatusCode, Version};
 
 use crate::base::net::connection::Connection;
 use crate::edge::ua::proxy::Proxy;
@@ -61,9 +62,12 @@ async fn dispatch(
     Extension(connection): Extension<Arc<Connection>>,
     request: Request,
 ) -> Response {
-    match (port.choose(&request), &port.ub) {
+    // hyper leaves out the body of an answer to HEAD only on HTTP/1.
+    let sends_no_body = request.method() == Method::HEAD && request.version() > Version::HTTP_11;
+    let response = match (port.choose(&request), &port.ub) {
         (Some(proxy), _) => proxy.handle(request, &connection).await,
         (None, Some(ub)) => Box::pin(ub.edge.handle(request, &connection)).await,
         (None, None) => StatusCode::NOT_FOUND.into_response(),
-    }
+    };
+    if sends_no_body { response.map(|_| Body::empty()) } else { response }
 }

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::Wsdl;
 use super::reply::{NoVerdict, Verdict};
+use crate::zn::Error;
 
 pub(super) struct Negotiation {
     /// The BSF's URL, for the log.
@@ -31,26 +32,33 @@ impl Negotiation {
     {
         let last = if self.takes_2010.load(Relaxed) { Wsdl::V2010 } else { Wsdl::V2007 };
         let first = self.fixed.unwrap_or(last);
-        let refusal = match ask(first).await {
-            Err(refusal) if refusal.may_refuse_wsdl() => refusal,
-            reply => return reply.inspect(|_| self.remember(first)),
-        };
+        let reply = ask(first).await;
+        if is_understood(&reply) {
+            self.remember(first);
+            return reply;
+        }
+        if reply.as_ref().is_err_and(|failure| !failure.may_refuse_wsdl()) {
+            return reply;
+        }
+        if self.fixed.is_some() {
+            return reply
+                .map_err(|refusal| refusal.noting(format_args!("asked only in the {first} WSDL")));
+        }
         let second = first.other();
-        let cause = match self.fixed {
-            Some(_) => format!("{} (asked only in the {first} WSDL)", refusal.cause),
-            None => match ask(second).await {
-                Ok(verdict) => {
-                    self.remember(second);
-                    return Ok(verdict);
-                }
-                Err(again) if again == refusal => refusal.cause,
-                Err(again) => format!(
-                    "asked in the {first} WSDL: {}; asked in the {second} WSDL: {}",
-                    refusal.cause, again.cause
-                ),
-            },
-        };
-        Err(NoVerdict { kind: refusal.kind, cause })
+        match (reply, ask(second).await) {
+            (_, again) if is_understood(&again) => {
+                self.remember(second);
+                again
+            }
+            (Ok(verdict), _) | (_, Ok(verdict)) => Ok(verdict),
+            (Err(refusal), Err(again)) if again == refusal => {
+                Err(refusal.noting("asked in both WSDLs"))
+            }
+            (Err(refusal), Err(again)) => Err(refusal.noting(format_args!(
+                "in the {first} WSDL; in the {second} WSDL: {}",
+                again.cause
+            ))),
+        }
     }
 
     fn remember(&self, wsdl: Wsdl) {
@@ -64,6 +72,12 @@ impl Negotiation {
     }
 }
 
+/// Our requests are well-formed, so a BSF that finds a value invalid or missing may have looked
+/// for it in another namespace.
+fn is_understood(reply: &Result<Verdict, NoVerdict>) -> bool {
+    !matches!(reply, Err(_) | Ok(Err(Error::InvalidValue(_) | Error::MissingValue(_))))
+}
+
 #[cfg(test)]
 mod tests {
     use std::cell::RefCell;
@@ -73,7 +87,6 @@ mod tests {
     use super::*;
     use crate::edge::soap::Wsdl::{V2007, V2010};
     use crate::edge::soap::reply::Kind;
-    use crate::zn::Error;
 
     /// The WSDLs that are tried on a BSF which has a verdict only in `takes`, and whether one came.
     fn tried(negotiation: &Negotiation, takes: Option<Wsdl>, kind: Kind) -> (Vec<Wsdl>, bool) {
@@ -102,6 +115,19 @@ mod tests {
             (Some(V2007), Kind::ErrorPage, (vec![V2007], true)),
         ] {
             assert_eq!(tried(&negotiation, takes, kind), expected);
+        }
+    }
+
+    #[test]
+    fn a_missing_value_stands_only_if_the_other_wsdl_does_no_better() {
+        let (missing, gone) = (Error::MissingValue("btid".into()), Error::UnknownBtid("".into()));
+        for (in_2010, expected) in [(Some(&gone), &gone), (None, &missing)] {
+            let ask = |wsdl| {
+                let verdict = if wsdl == V2007 { Some(&missing) } else { in_2010 };
+                std::future::ready(verdict.cloned().map(Err).ok_or(NoVerdict::failed("no")))
+            };
+            let reply = Negotiation::new("", None).run(ask).now_or_never().unwrap();
+            assert_eq!(reply, Ok(Err(expected.clone())));
         }
     }
 

@@ -42,6 +42,10 @@ impl NoVerdict {
         Self { kind: Kind::Failed, cause: cause.to_string() }
     }
 
+    pub(super) fn noting(self, note: impl Display) -> Self {
+        Self { cause: format!("{} ({note})", self.cause), ..self }
+    }
+
     pub(super) fn may_refuse_wsdl(&self) -> bool {
         self.kind != Kind::Failed
     }

@@ -39,9 +39,9 @@ pub(in crate::app::cli) struct Args {
     gsid: Vec<String>,
     #[command(flatten)]
     bounds: Bounds,
-    /// The WSDL to speak on SOAP, 2010 or 2007
-    #[arg(long, value_name = "YEAR", default_value = "2007")]
-    wsdl: Wsdl,
+    /// The WSDL to speak on SOAP, 2010 or 2007; the default is 2007
+    #[arg(long, value_name = "YEAR")]
+    wsdl: Option<Wsdl>,
     /// Speak HTTP/1.1, as on SOAP, and not HTTP/2
     #[arg(long, help_heading = "Nbsp")]
     http1: bool,
@@ -67,6 +67,7 @@ pub(super) async fn run(args: Args) -> Result<ExitCode> {
     let (in_order, workers) = (args.in_order, 0..args.bounds.connections);
     let asker = |way| Asker { sessions: sessions.clone(), in_order, request: request.clone(), way };
 
+    args.remote.check_wsdl(args.wsdl)?;
     let nbsp = args.remote.nbsp()?;
     if let Some(link) = args.remote.diameter(&request.naf_id, TIMEOUT)?.map(Arc::new) {
         link.open().await?;
@@ -79,10 +80,11 @@ pub(super) async fn run(args: Args) -> Result<ExitCode> {
         return args.bounds.run(ways.into_iter().map(Way::Nbsp).map(asker)).await;
     }
     let endpoint = Endpoint::new(&args.remote.url, args.remote.tls.load()?)?;
+    let wsdl = args.wsdl.unwrap_or(Wsdl::V2007);
     let headers =
         format!("Content-Type: text/xml; charset=utf-8\r\nSOAPAction: \"{}\"\r\n", soap::ACTION);
     args.bounds
-        .run(workers.map(|_| asker(Way::Soap(Poster::new(endpoint.clone(), &headers), args.wsdl))))
+        .run(workers.map(|_| asker(Way::Soap(Poster::new(endpoint.clone(), &headers), wsdl))))
         .await
 }
 

@@ -16,7 +16,7 @@ use self::ub::Ub;
 use self::zn::Zn;
 use super::options::{Naf, Tls};
 use super::output::say;
-use super::remote::DiameterOptions;
+use super::remote::{DiameterOptions, is_soap};
 use super::ue::CardArgs;
 use crate::base::net::dial::Endpoint;
 use crate::edge::soap::Wsdl;
@@ -87,6 +87,8 @@ async fn probe(args: &Args) -> Result<Findings> {
     let Args { timeout, max_skew, .. } = *args;
     let is_basic = |check: &Check| matches!(check, Check::Bootstrap | Check::Key);
     ensure!(!args.skip.iter().any(is_basic), "the other checks build on bootstrap and key");
+    let has_soap = args.url.iter().any(|url| is_soap(url));
+    ensure!(args.wsdl.is_none() || has_soap, "--wsdl needs a SOAP URL");
     let link = Link::new(Endpoint::new(&args.bsf, args.tls.load()?)?);
     let mut ub = Ub { handset: args.card.handset()?, link, timeout, max_skew };
     let mut forms = Vec::new();

@@ -59,12 +59,13 @@ async fn wsdl(
     headers: HeaderMap,
 ) -> Response {
     let query = uri.query().unwrap_or_default().to_ascii_lowercase();
-    let (name, year) = query.split_once('=').unwrap_or((&query, ""));
+    let mut parameters = query.split('&').map(|pair| pair.split_once('=').unwrap_or((pair, "")));
     // .NET's tools ask for ?singleWsdl.
-    if !matches!(name, "wsdl" | "singlewsdl") {
+    let Some((_, year)) = parameters.find(|(name, _)| matches!(*name, "wsdl" | "singlewsdl"))
+    else {
         let advice = "POST a SOAP request here, or GET ?wsdl=2010\n";
         return (StatusCode::METHOD_NOT_ALLOWED, [(ALLOW, "POST")], advice).into_response();
-    }
+    };
     // Clients that were made for the 2007 WSDL fetch it without a year each time that they start.
     let text = match if year.is_empty() { Ok(Wsdl::V2007) } else { year.parse() } {
         Ok(Wsdl::V2007) => WSDL_2007,

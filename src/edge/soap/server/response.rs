@@ -5,7 +5,7 @@ use crate::base::time::Timestamp;
 use crate::edge::soap::envelope::Envelope;
 use crate::edge::soap::response::{CREATED, EXPIRES, NAME};
 use crate::edge::soap::{Wsdl, fields};
-use crate::gba::{AuthnProfile, GbaType, KeyKind, UssList};
+use crate::gba::{AuthnProfile, GbaType, KeyKind};
 use crate::protocol::xml;
 use crate::zn::Answer;
 
@@ -44,9 +44,8 @@ pub(super) fn write(answer: &Answer, envelope: &Envelope) -> String {
             out.push_str("<ussList><![CDATA[");
             match wsdl {
                 Wsdl::V2007 => answer.uss.write(out),
-                // TS 29.109 5.3 wants the document of its own Annex A. A list of an older release
-                // has the same elements.
-                Wsdl::V2010 => answer.uss.write_in(UssList::RELEASE_9, out),
+                // TS 29.109 5.3 wants the document of its own Annex A.
+                Wsdl::V2010 => answer.uss.write_as_release_9(out),
             }
             out.push_str("]]></ussList>");
         }
