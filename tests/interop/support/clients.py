@@ -64,7 +64,7 @@ class Zeep:
 class Program:
     """A client that prints name=value lines. Subclasses set `command`."""
 
-    def __init__(self, gateway, wsdl):
+    def __init__(self, gateway, wsdl="2007"):
         self.lab, self.wsdl_url = gateway.lab, wsdl_url(gateway, wsdl)
         self.folder = Path(mkdtemp(prefix=type(self).__name__.lower(), dir=self.lab.folder))
         # The generators cannot show a client certificate, so they get a copy.
@@ -80,7 +80,7 @@ class Program:
 
 
 class JaxWs(Program):
-    def __init__(self, gateway, wsdl):
+    def __init__(self, gateway, wsdl="2007"):
         super().__init__(gateway, wsdl)
         cert, key = self.lab.naf
         classes = f"{self.folder}:/usr/share/java/jaxws-rt.jar"
@@ -135,7 +135,7 @@ class JaxWs(Program):
 
 
 class GSoap(Program):
-    def __init__(self, gateway, wsdl):
+    def __init__(self, gateway, wsdl="2007"):
         super().__init__(gateway, wsdl)
         flags = self.build("pkg-config", "--cflags", "--libs", "gsoapssl").split()
         self.build("wsdl2h", "-c", "-o", "gba.h", "GBAService.wsdl")
@@ -147,7 +147,7 @@ class GSoap(Program):
 
 
 class Php(Program):
-    def __init__(self, gateway, wsdl):
+    def __init__(self, gateway, wsdl="2007"):
         super().__init__(gateway, wsdl)
         self.command = ["php", SOURCES / "naf.php", self.wsdl_url, self.lab.ca, *self.lab.naf]
 

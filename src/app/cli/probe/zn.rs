@@ -59,7 +59,11 @@ impl Zn<'_> {
             match client.exchange(request).await {
                 Ok(Ok(again)) if again.me_key == answer.me_key => taken.push(wsdl),
                 Ok(Ok(_)) => return Verdict::Fail(format!("the {wsdl} WSDL gets another key")),
-                Ok(Err(Error::Unavailable(_))) | Err(_) => {}
+                // These are the ways in which a BSF may refuse a namespace.
+                Ok(Err(
+                    Error::Unavailable(_) | Error::InvalidValue(_) | Error::MissingValue(_),
+                ))
+                | Err(_) => {}
                 Ok(Err(error)) => return Verdict::Fail(format!("the {wsdl} WSDL gets {error}")),
             }
         }
