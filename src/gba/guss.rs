@@ -90,9 +90,9 @@ impl UssList {
             choice.is_some_and(|(_, rest)| rest.starts_with("/keyChoice></Extension>"))
         };
         let fits = |xml: &str| {
-            !xml.contains(self.namespace())
-                && (self.namespace == RELEASE_7
-                    || xml.split("<Extension").skip(1).all(is_key_choice))
+            let declares_own_namespace = xml.contains(" xmlns") && xml.contains(self.namespace());
+            let has_other_extension = || !xml.split("<Extension").skip(1).all(is_key_choice);
+            !declares_own_namespace && (self.namespace == RELEASE_7 || !has_other_extension())
         };
         let all_fit = self.entries.iter().map(Uss::xml).all(fits);
         self.write_in(if all_fit { RELEASE_9 } else { self.namespace() }, out);
