@@ -13,6 +13,9 @@ use std::sync::Arc;
 pub use error::Error;
 pub use message::{Answer, Request};
 
+/// What a BSF has said to a request: the key, or why it gives none.
+pub(crate) type Verdict = Result<Answer, Error>;
+
 /// Something that has keys: the in-process BSF, a remote BSF, or one of your own.
 ///
 /// In a gateway the NAF's policy has passed the request, and filters the answer afterwards.

@@ -204,8 +204,12 @@ impl DiameterLink {
     }
 }
 
+pub(super) fn is_diameter(url: &str) -> bool {
+    url.to_ascii_lowercase().starts_with("aaa")
+}
+
 pub(super) fn is_soap(url: &str) -> bool {
-    !url.to_ascii_lowercase().starts_with("aaa") && !nbsp::is_nbsp(url)
+    !is_diameter(url) && !nbsp::is_nbsp(url)
 }
 
 fn domain(text: &str) -> Result<String, &'static str> {

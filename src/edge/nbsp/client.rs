@@ -7,9 +7,7 @@ use super::api::{self, PATH};
 use super::{answer, request};
 use crate::protocol::sbi::client::{Call, Service};
 use crate::protocol::sbi::{JSON, Problem};
-use crate::zn::{Answer, Backend, Error, Request};
-
-type Verdict = Result<Answer, Error>;
+use crate::zn::{Answer, Backend, Error, Request, Verdict};
 
 pub(crate) struct NbspClient {
     pub(crate) service: Service,

@@ -12,12 +12,12 @@ use zeroize::Zeroizing;
 
 use super::envelope::Version;
 use super::negotiation::Negotiation;
-use super::reply::{self, NoVerdict, Verdict};
+use super::reply::{self, NoVerdict};
 use super::{ACTION, Wsdl, request};
 use crate::base::net::client::Pool;
 use crate::base::net::tls::{ClientTls, Identity, Pem, TlsError};
 use crate::base::text::causes;
-use crate::zn::{Answer, Backend, Error, Request};
+use crate::zn::{Answer, Backend, Error, Request, Verdict};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 

@@ -4,8 +4,8 @@ use std::sync::Once;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::Wsdl;
-use super::reply::{NoVerdict, Verdict};
-use crate::zn::Error;
+use super::reply::{NoVerdict, may_refuse_wsdl};
+use crate::zn::Verdict;
 
 pub(super) struct Negotiation {
     /// The BSF's URL, for the log.
@@ -25,7 +25,7 @@ impl Negotiation {
     }
 
     /// Asks in the WSDL that the BSF took last, and in the other if the reply may be a refusal of
-    /// that. So a BSF that is replaced by one with the other WSDL costs no request.
+    /// that. So no request fails when the BSF is replaced by one with the other WSDL.
     pub(super) async fn run<F>(&self, ask: impl Fn(Wsdl) -> F) -> Result<Verdict, NoVerdict>
     where
         F: Future<Output = Result<Verdict, NoVerdict>>,
@@ -72,10 +72,8 @@ impl Negotiation {
     }
 }
 
-/// Our requests are well-formed, so a BSF that finds a value invalid or missing may have looked
-/// for it in another namespace.
 fn is_understood(reply: &Result<Verdict, NoVerdict>) -> bool {
-    !matches!(reply, Err(_) | Ok(Err(Error::InvalidValue(_) | Error::MissingValue(_))))
+    reply.as_ref().is_ok_and(|verdict| !verdict.as_ref().is_err_and(may_refuse_wsdl))
 }
 
 #[cfg(test)]
@@ -87,6 +85,7 @@ mod tests {
     use super::*;
     use crate::edge::soap::Wsdl::{V2007, V2010};
     use crate::edge::soap::reply::Kind;
+    use crate::zn::Error;
 
     /// The WSDLs that are tried on a BSF which has a verdict only in `takes`, and whether one came.
     fn tried(negotiation: &Negotiation, takes: Option<Wsdl>, kind: Kind) -> (Vec<Wsdl>, bool) {

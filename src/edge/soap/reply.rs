@@ -9,15 +9,12 @@ use super::fields::Fields;
 use super::media::MediaType;
 use super::{FAULT, Wsdl, response};
 use crate::protocol::xml::{self, Document, Element};
-use crate::zn::{Answer, Error};
+use crate::zn::{Error, Verdict};
 
 pub(super) const MAX_BYTES: usize = 256 * 1024;
 
 /// The most characters that are kept of a fault's text.
 const MAX_CAUSE: usize = 300;
-
-/// The key or the declared fault, in the WSDL of the request.
-pub(crate) type Verdict = Result<Answer, Error>;
 
 /// Why a request has no verdict.
 #[derive(Debug, PartialEq, Eq)]
@@ -59,7 +56,13 @@ impl NoVerdict {
     }
 }
 
-/// Reads the reply to a request that was written in `wsdl`.
+/// Whether a declared fault may be a refusal of the WSDL too. Our requests are well-formed, so a BSF
+/// that finds a value invalid or missing may have looked for it in another namespace.
+pub(crate) fn may_refuse_wsdl(fault: &Error) -> bool {
+    matches!(fault, Error::InvalidValue(_) | Error::MissingValue(_))
+}
+
+/// Reads the reply to a request that was written in `wsdl`. Only a reply in that WSDL is a verdict.
 pub(crate) fn read(
     status: StatusCode,
     headers: &HeaderMap,

@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::Args;
 use crate::app::cli::nbsp::is_nbsp;
 use crate::app::cli::options::Tls;
-use crate::app::cli::remote::{Client, Remote, is_soap};
+use crate::app::cli::remote::{Client, Remote, is_diameter, is_soap};
 use crate::edge::soap::Wsdl;
 use crate::gba::NafId;
 use crate::zn::{Answer, Error, Request};
@@ -24,11 +24,7 @@ impl Bsf {
         let remote = Remote {
             url: url.to_owned(),
             tls: if scheme.ends_with('s') { args.tls.clone() } else { Tls::default() },
-            diameter: if scheme.starts_with("aaa") {
-                args.diameter.clone()
-            } else {
-                Default::default()
-            },
+            diameter: if is_diameter(url) { args.diameter.clone() } else { Default::default() },
             nbsp: if is_nbsp(url) { args.nbsp.clone() } else { Default::default() },
         };
         let client = |wsdl: Option<Wsdl>| remote.client(naf, wsdl, args.timeout);

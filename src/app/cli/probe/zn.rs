@@ -8,6 +8,7 @@ use super::ub::Bootstrap;
 use crate::base::secret::random;
 use crate::base::text::excerpt;
 use crate::base::time::Timestamp;
+use crate::edge::soap::reply::may_refuse_wsdl;
 use crate::gba::{Btid, Impi, NafId, Uss};
 use crate::zn::{Answer, Error, Request};
 
@@ -59,11 +60,8 @@ impl Zn<'_> {
             match client.exchange(request).await {
                 Ok(Ok(again)) if again.me_key == answer.me_key => taken.push(wsdl),
                 Ok(Ok(_)) => return Verdict::Fail(format!("the {wsdl} WSDL gets another key")),
-                // These are the ways in which a BSF may refuse a namespace.
-                Ok(Err(
-                    Error::Unavailable(_) | Error::InvalidValue(_) | Error::MissingValue(_),
-                ))
-                | Err(_) => {}
+                Ok(Err(Error::Unavailable(_))) | Err(_) => {}
+                Ok(Err(fault)) if may_refuse_wsdl(&fault) => {}
                 Ok(Err(error)) => return Verdict::Fail(format!("the {wsdl} WSDL gets {error}")),
             }
         }

@@ -60,15 +60,19 @@ where
     S: Service<Request, Response = Response, Error = Infallible>,
 {
     // HTTP/1 has one request at a time, so the connection's own descriptor is enough.
-    let is_http2 = request.version() > Version::HTTP_11;
+    if request.version() <= Version::HTTP_11 {
+        return next.call(request).left_future();
+    }
     let own = descriptors.own.clone().try_acquire_owned().ok();
-    let spare = (is_http2 && own.is_none()).then(|| descriptors.shared.take_spare());
-    if let Some(None) = spare {
+    let spare = if own.is_some() { None } else { descriptors.shared.take_spare() };
+    let reply = if own.is_some() || spare.is_some() {
+        // The descriptor is in use until the response's body is dropped.
+        let hold = move |body: Body| Body::new(body.inspect_frame(move |_| _ = (&own, &spare)));
+        next.call(request).map_ok(|response| response.map(hold)).left_future()
+    } else {
         let text = "too many requests at once for the limit on open files\n";
         let refusal = (StatusCode::SERVICE_UNAVAILABLE, [(RETRY_AFTER, "1")], text);
-        return ok(refusal.into_response()).left_future();
-    }
-    // The descriptor is in use until the response's body is dropped.
-    let hold = move |body: Body| Body::new(body.inspect_frame(move |_| _ = (&own, &spare)));
-    next.call(request).map_ok(|response| response.map(hold)).right_future()
+        ok(refusal.into_response()).right_future()
+    };
+    reply.right_future()
 }

@@ -18,12 +18,12 @@ use super::{Settings, package, response};
 use crate::base::net::connection::Connection;
 use crate::edge::soap::envelope::{Envelope, Version};
 use crate::edge::soap::media::MediaType;
-use crate::edge::soap::reply::{NoVerdict, Verdict};
+use crate::edge::soap::reply::NoVerdict;
 use crate::edge::soap::*;
 use crate::gba::{GbaType, NafId};
 use crate::zn::service::Naf;
 use crate::zn::service::tests::{answer, naf, zn};
-use crate::zn::{Answer, Error, Request};
+use crate::zn::{Answer, Error, Request, Verdict};
 
 const SERVICE: &str = "urn:3gpp:gba:GBAService:2007-05";
 const SERVICE_2010: &str = "urn:3gpp:gba:GBAService:2010-02";
