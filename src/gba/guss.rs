@@ -100,6 +100,10 @@ impl UssList {
 
     /// Adds a USS that is for every NAF group.
     pub(crate) fn add(&mut self, service: &Service, identities: &[String]) {
+        // A list that holds only our own USS has our namespace, whatever that of the GUSS is.
+        if self.is_empty() {
+            *self = Self::default();
+        }
         let mut text = String::from("<uss");
         xml::push_attribute(&mut text, "id", &service.gsid);
         xml::push_attribute(&mut text, "type", &service.kind.to_string());

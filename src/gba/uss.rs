@@ -73,6 +73,15 @@ impl UssList {
         }
     }
 
+    /// Moves a list of Release 9 to Release 7, which has the same `ussList`. A list stays as it is
+    /// if a USS names a release's namespace itself, since the move could change its meaning.
+    pub(crate) fn move_to_release_7(&mut self) {
+        let names_a_release = |uss: &Uss| uss.xml().contains(ANY_RELEASE);
+        if self.namespace == RELEASE_9 && !self.entries.iter().any(names_a_release) {
+            self.namespace = RELEASE_7.into();
+        }
+    }
+
     pub(crate) fn write(&self, out: &mut String) {
         self.write_in(&self.namespace, out);
     }

@@ -84,6 +84,8 @@ def test_the_text_names_each_clause_and_shows_no_key(gateway):
         ("serves any NAF", ["5402"]),
         ("another key in 2010", ["wsdl"]),
         ("5403 in 2010", ["wsdl"]),
+        ("5012 in 2010", ["wsdl"]),
+        ("503 in 2010", ["wsdl"]),
     ],
 )
 def test_each_flaw_of_another_bsf_fails_its_own_check(shared_lab, flaw, failed):

@@ -116,10 +116,11 @@ def test_a_uss_that_release_9_would_not_allow_keeps_its_namespace(
     assert is_valid(field(reply, "ussList"), schema)
 
 
-def test_a_default_uss_fits_the_schema_of_each_wsdl(lab):
+@pytest.mark.parametrize("namespace", ["", R6, R9])
+def test_a_default_uss_fits_the_schema_of_each_wsdl(lab, namespace):
     """One subscriber has no GUSS. The other's has no USS, and an element of Release 9."""
     info = "<bsfInfo><securityFeatures>GPL_U</securityFeatures></bsfInfo>"
-    (lab.folder / "guss.xml").write_text(f"<guss>{info}<ussList/></guss>")
+    (lab.folder / "guss.xml").write_text(f'<guss xmlns="{namespace}">{info}<ussList/></guss>')
     assert is_valid(f'<guss xmlns="{R9}">{info}<ussList/></guss>', GUSS_SCHEMAS["2010"])
     (lab.folder / "identities.csv").write_text(
         "imsi,msisdn,impu\n001010000000001,+15555550111,\n001010000000003,,sip:c&d@example.net\n"

@@ -7,7 +7,7 @@ import pytest
 from peers import jaxws
 from support.application import Application, Handler
 from support.lab import NAF
-from support.soap import SERVICES, SOAP_11
+from support.soap import GUSS_NAMESPACES, GUSS_SCHEMAS, SERVICES, SOAP_11, check_uss_lists, is_valid
 
 FOUND = "found the WSDL that the remote BSF takes"
 OTHER = {"2007": "2010", "2010": "2007"}
@@ -62,6 +62,31 @@ def test_request_finds_the_wsdl_unless_it_is_told(shared_lab, urls, wsdl):
         assert request(shared_lab, urls[wsdl], btid, *options)["me_key"] == jaxws.key(btid)
     refused = request(shared_lab, urls[wsdl], btid, "--wsdl", OTHER[wsdl])
     assert refused["error_code"] == 5012 and "Cannot find dispatch method" in refused["error_text"]
+
+
+def bsf_and_front(lab, wsdl):
+    """A gateway with a BSF, and one that asks it in `wsdl`."""
+    bsf = lab.serve()
+    tls = {"cert": "naf.pem", "key": "naf.key", "ca": "ca.pem"}
+    return bsf, lab.serve(front(lab, bsf.soap_url, wsdl=wsdl, plaintext=False, tls=tls), "front")
+
+
+@both
+def test_a_naf_gets_the_schema_of_its_own_wsdl_whichever_the_route_speaks(lab, wsdl):
+    bsf, gateway = bsf_and_front(lab, wsdl)
+    check_uss_lists(gateway, bsf.bootstrap()["btid"], "tel:+15555550101")
+
+
+def test_a_uss_that_names_release_9_stays_valid_for_an_older_naf(lab):
+    namespace, instance = GUSS_NAMESPACES["2010"], "http://www.w3.org/2001/XMLSchema-instance"
+    (lab.folder / "guss.xml").write_text(
+        f'<guss xmlns="{namespace}" xmlns:i="{instance}"><ussList>'
+        f'<uss id="1" type="1" xmlns:t="{namespace}" i:type="t:ussType">'
+        "<uids><uid>a</uid></uids><flags/></uss></ussList></guss>"
+    )
+    bsf, gateway = bsf_and_front(lab, "2010")
+    answer = gateway.request(bsf.bootstrap()["btid"], "--gsid", "1", "--wsdl", "2007")
+    assert is_valid(answer["uss_list"], GUSS_SCHEMAS["2010"])
 
 
 def fault(wsdl=None, code="s:Client"):

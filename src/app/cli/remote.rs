@@ -15,7 +15,7 @@ use crate::edge::nbsp::NbspClient;
 use crate::edge::soap::{SoapClient, Wsdl};
 use crate::gba::NafId;
 use crate::protocol::diameter::{Node, NodeSettings, PeerSettings, SCTP};
-use crate::zn::{Answer, Error, Request};
+use crate::zn::{Answer, Error, Request, Verdict};
 
 #[derive(clap::Args)]
 pub(super) struct Remote {
@@ -158,10 +158,7 @@ impl Remote {
 
 impl Client {
     /// The BSF's verdict, or why there is none.
-    pub(super) async fn exchange(
-        &self,
-        request: &Request,
-    ) -> Result<Result<Answer, Error>, String> {
+    pub(super) async fn exchange(&self, request: &Request) -> Result<Verdict, String> {
         match self {
             Self::Soap(client) => client.exchange(request).await,
             Self::Nbsp(client) => client.exchange(request).await,

@@ -12,7 +12,7 @@ use super::remote::Remote;
 use crate::base::time::Timestamp;
 use crate::edge::soap::Wsdl;
 use crate::gba::Key;
-use crate::zn::{Answer, Error, Request};
+use crate::zn::{Answer, Request, Verdict};
 
 #[derive(clap::Args)]
 #[command(
@@ -44,7 +44,7 @@ pub(super) struct Args {
 }
 
 /// The BSF's verdict, or why there is none.
-type Outcome = Result<Result<Answer, Error>, String>;
+type Outcome = Result<Verdict, String>;
 
 pub(super) async fn run(args: Args) -> Result<ExitCode> {
     let (code, text, line) = match ask(&args).await {

@@ -12,7 +12,7 @@ use zeroize::Zeroizing;
 
 use super::envelope::Version;
 use super::negotiation::Negotiation;
-use super::reply::{self, NoVerdict};
+use super::reply::{self, NoVerdict, Reply};
 use super::{ACTION, Wsdl, request};
 use crate::base::net::client::Pool;
 use crate::base::net::tls::{ClientTls, Identity, Pem, TlsError};
@@ -96,16 +96,25 @@ impl SoapClient {
 
     /// The BSF's verdict, or why there is none.
     pub(crate) async fn exchange(&self, request: &Request) -> Result<Verdict, String> {
-        let asking = self.negotiation.run(|wsdl| self.ask(request, wsdl));
-        let reply = tokio::time::timeout(self.timeout, asking).await.unwrap_or_else(|_| {
-            Err(NoVerdict::failed(format_args!("no answer within {:?}", self.timeout)))
-        });
+        let reply = self.with_timeout(self.negotiation.run(|wsdl| self.ask(request, wsdl))).await;
         reply.or_else(|NoVerdict { kind, cause }| {
             NoVerdict { kind, cause: format!("{}: {cause}", self.url) }.into_verdict()
         })
     }
 
-    async fn ask(&self, request: &Request, wsdl: Wsdl) -> Result<Verdict, NoVerdict> {
+    /// Asks in this WSDL alone, and learns nothing from the reply.
+    #[cfg(feature = "server")]
+    pub(crate) async fn exchange_in(&self, request: &Request, wsdl: Wsdl) -> Reply {
+        self.with_timeout(self.ask(request, wsdl)).await
+    }
+
+    async fn with_timeout(&self, asking: impl Future<Output = Reply>) -> Reply {
+        tokio::time::timeout(self.timeout, asking).await.unwrap_or_else(|_| {
+            Err(NoVerdict::failed(format_args!("no answer within {:?}", self.timeout)))
+        })
+    }
+
+    async fn ask(&self, request: &Request, wsdl: Wsdl) -> Reply {
         let message = Bytes::from(request::write(request, wsdl));
         let (http, _lease) = self.pool.lease().map_err(NoVerdict::failed)?;
         let posted = match self.post(http, request, message.clone()).await {
@@ -114,7 +123,12 @@ impl SoapClient {
         };
         let (status, headers, body) =
             posted.map_err(|error| NoVerdict::failed(self.explain(error)))?;
-        reply::read(status, &headers, &body, wsdl)
+        let mut verdict = reply::read(status, &headers, &body, wsdl)?;
+        // Our choice of WSDL must not decide which schema an older NAF gets from a gateway.
+        if let (Ok(answer), Wsdl::V2010, Some(_)) = (&mut verdict, wsdl, &self.node) {
+            answer.uss.move_to_release_7();
+        }
+        Ok(verdict)
     }
 
     /// `tls` is `None` for an `http` URL. Without `wsdl`, the client finds out.

@@ -4,8 +4,7 @@ use std::sync::Once;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::Wsdl;
-use super::reply::{NoVerdict, may_refuse_wsdl};
-use crate::zn::Verdict;
+use super::reply::{Reply, may_refuse_wsdl};
 
 pub(super) struct Negotiation {
     /// The BSF's URL, for the log.
@@ -26,18 +25,14 @@ impl Negotiation {
 
     /// Asks in the WSDL that the BSF took last, and in the other if the reply may be a refusal of
     /// that. So no request fails when the BSF is replaced by one with the other WSDL.
-    pub(super) async fn run<F>(&self, ask: impl Fn(Wsdl) -> F) -> Result<Verdict, NoVerdict>
-    where
-        F: Future<Output = Result<Verdict, NoVerdict>>,
-    {
+    pub(super) async fn run<F: Future<Output = Reply>>(&self, ask: impl Fn(Wsdl) -> F) -> Reply {
         let last = if self.takes_2010.load(Relaxed) { Wsdl::V2010 } else { Wsdl::V2007 };
         let first = self.fixed.unwrap_or(last);
         let reply = ask(first).await;
         if is_understood(&reply) {
             self.remember(first);
-            return reply;
         }
-        if reply.as_ref().is_err_and(|failure| !failure.may_refuse_wsdl()) {
+        if !may_refuse_wsdl(&reply) {
             return reply;
         }
         if self.fixed.is_some() {
@@ -72,8 +67,8 @@ impl Negotiation {
     }
 }
 
-fn is_understood(reply: &Result<Verdict, NoVerdict>) -> bool {
-    reply.as_ref().is_ok_and(|verdict| !verdict.as_ref().is_err_and(may_refuse_wsdl))
+fn is_understood(reply: &Reply) -> bool {
+    reply.is_ok() && !may_refuse_wsdl(reply)
 }
 
 #[cfg(test)]
@@ -84,7 +79,7 @@ mod tests {
 
     use super::*;
     use crate::edge::soap::Wsdl::{V2007, V2010};
-    use crate::edge::soap::reply::Kind;
+    use crate::edge::soap::reply::{Kind, NoVerdict};
     use crate::zn::Error;
 
     /// The WSDLs that are tried on a BSF which has a verdict only in `takes`, and whether one came.

@@ -16,6 +16,9 @@ pub(super) const MAX_BYTES: usize = 256 * 1024;
 /// The most characters that are kept of a fault's text.
 const MAX_CAUSE: usize = 300;
 
+/// What has come of a request in one WSDL.
+pub(crate) type Reply = Result<Verdict, NoVerdict>;
+
 /// Why a request has no verdict.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct NoVerdict {
@@ -43,10 +46,6 @@ impl NoVerdict {
         Self { cause: format!("{} ({note})", self.cause), ..self }
     }
 
-    pub(super) fn may_refuse_wsdl(&self) -> bool {
-        self.kind != Kind::Failed
-    }
-
     /// A BSF that speaks SOAP but gives no verdict counts as having said 5012.
     pub(crate) fn into_verdict(self) -> Result<Verdict, String> {
         match self.kind {
@@ -56,19 +55,17 @@ impl NoVerdict {
     }
 }
 
-/// Whether a declared fault may be a refusal of the WSDL too. Our requests are well-formed, so a BSF
+/// Whether the reply may be a refusal of the request's WSDL. Our requests are well-formed, so a BSF
 /// that finds a value invalid or missing may have looked for it in another namespace.
-pub(crate) fn may_refuse_wsdl(fault: &Error) -> bool {
-    matches!(fault, Error::InvalidValue(_) | Error::MissingValue(_))
+pub(crate) fn may_refuse_wsdl(reply: &Reply) -> bool {
+    match reply {
+        Ok(verdict) => matches!(verdict, Err(Error::InvalidValue(_) | Error::MissingValue(_))),
+        Err(failure) => failure.kind != Kind::Failed,
+    }
 }
 
 /// Reads the reply to a request that was written in `wsdl`. Only a reply in that WSDL is a verdict.
-pub(crate) fn read(
-    status: StatusCode,
-    headers: &HeaderMap,
-    body: &[u8],
-    wsdl: Wsdl,
-) -> Result<Verdict, NoVerdict> {
+pub(crate) fn read(status: StatusCode, headers: &HeaderMap, body: &[u8], wsdl: Wsdl) -> Reply {
     if body.len() > MAX_BYTES {
         return Err(nonsense(status, format_args!("larger than {MAX_BYTES} bytes")));
     }

@@ -91,6 +91,8 @@ class Bsf(ThreadingHTTPServer):
         """Answers in its own WSDL whatever it is asked in, unless it has a flaw in 2010."""
         is_2010 = request.find(f".//{{{SERVICES['2010']}}}*") is not None
         flaw_in_2010 = self.flaw if is_2010 and str(self.flaw).endswith("2010") else None
+        if flaw_in_2010 == "503 in 2010":
+            return 503, {}, ""
         status, content = self.release(request, flaw_in_2010)
         return status, {}, ENVELOPE.format(SERVICES["2010" if flaw_in_2010 else self.wsdl], content)
 
@@ -98,6 +100,8 @@ class Bsf(ThreadingHTTPServer):
         btid, naf_id = request.findtext(".//btid"), b64decode(request.findtext(".//nafid"))
         if naf_id[:-5].decode() != self.naf and self.flaw != "serves any NAF":
             return self.fault(5402)
+        if flaw_in_2010 == "5012 in 2010":
+            return self.fault(5012)
         if btid not in self.sessions or flaw_in_2010 == "5403 in 2010":
             return self.fault(5012 if self.flaw == "5012 for 5403" else 5403)
         rand, vector, impi, created, expires = self.sessions[btid]

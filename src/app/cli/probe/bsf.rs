@@ -6,15 +6,13 @@ use super::Args;
 use crate::app::cli::nbsp::is_nbsp;
 use crate::app::cli::options::Tls;
 use crate::app::cli::remote::{Client, Remote, is_diameter, is_soap};
-use crate::edge::soap::Wsdl;
+use crate::edge::soap::SoapClient;
 use crate::gba::NafId;
 use crate::zn::{Answer, Error, Request};
 
 pub(super) struct Bsf {
     /// Kept, since a Diameter peer distrusts a host that comes and goes.
     client: Client,
-    /// On SOAP, a client for each WSDL that speaks no other.
-    pub(super) by_wsdl: Vec<(Wsdl, Client)>,
 }
 
 impl Bsf {
@@ -27,12 +25,14 @@ impl Bsf {
             diameter: if is_diameter(url) { args.diameter.clone() } else { Default::default() },
             nbsp: if is_nbsp(url) { args.nbsp.clone() } else { Default::default() },
         };
-        let client = |wsdl: Option<Wsdl>| remote.client(naf, wsdl, args.timeout);
-        let wsdls = Wsdl::ALL.into_iter().filter(|_| is_soap(url));
-        Ok(Self {
-            client: client(args.wsdl.filter(|_| is_soap(url)))?,
-            by_wsdl: wsdls.map(|wsdl| Ok((wsdl, client(Some(wsdl))?))).collect::<Result<_>>()?,
-        })
+        Ok(Self { client: remote.client(naf, args.wsdl.filter(|_| is_soap(url)), args.timeout)? })
+    }
+
+    pub(super) fn soap(&self) -> Option<&SoapClient> {
+        match &self.client {
+            Client::Soap(client) => Some(client),
+            Client::Nbsp(_) | Client::Diameter(_) => None,
+        }
     }
 
     pub(super) async fn request(&self, request: &Request) -> Result<Answer, Error> {

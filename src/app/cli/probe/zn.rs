@@ -8,7 +8,8 @@ use super::ub::Bootstrap;
 use crate::base::secret::random;
 use crate::base::text::excerpt;
 use crate::base::time::Timestamp;
-use crate::edge::soap::reply::may_refuse_wsdl;
+use crate::edge::soap::reply::{NoVerdict, may_refuse_wsdl};
+use crate::edge::soap::{SoapClient, Wsdl};
 use crate::gba::{Btid, Impi, NafId, Uss};
 use crate::zn::{Answer, Error, Request};
 
@@ -36,8 +37,8 @@ impl Zn<'_> {
         let is_same = answer.me_key == session.key.me_key(self.naf_id);
         let same = format!("it is the card's own, in {} ms", started.elapsed().as_millis());
         findings.add(Check::Key, Verdict::of(is_same, same, "it differs from the card's"));
-        if !self.bsf.by_wsdl.is_empty() {
-            findings.run(Check::Wsdl, self.wsdls(&request, &answer)).await;
+        if let Some(client) = self.bsf.soap() {
+            findings.run(Check::Wsdl, Self::wsdls(client, &request, &answer)).await;
         }
         findings.run(Check::UiccKey, self.uicc_key(&request, &answer)).await;
         findings.add(Check::Subscriber, self.subscriber(&answer));
@@ -54,15 +55,17 @@ impl Zn<'_> {
     }
 
     /// A BSF may take only one WSDL, but what it says in each must agree with its first `answer`.
-    async fn wsdls(&self, request: &Request, answer: &Answer) -> Verdict {
+    async fn wsdls(client: &SoapClient, request: &Request, answer: &Answer) -> Verdict {
         let mut taken = Vec::new();
-        for (wsdl, client) in &self.bsf.by_wsdl {
-            match client.exchange(request).await {
+        for wsdl in Wsdl::ALL {
+            match client.exchange_in(request, wsdl).await {
+                reply if may_refuse_wsdl(&reply) => {}
                 Ok(Ok(again)) if again.me_key == answer.me_key => taken.push(wsdl),
                 Ok(Ok(_)) => return Verdict::Fail(format!("the {wsdl} WSDL gets another key")),
-                Ok(Err(Error::Unavailable(_))) | Err(_) => {}
-                Ok(Err(fault)) if may_refuse_wsdl(&fault) => {}
                 Ok(Err(error)) => return Verdict::Fail(format!("the {wsdl} WSDL gets {error}")),
+                Err(NoVerdict { cause, .. }) => {
+                    return Verdict::Fail(format!("the {wsdl} WSDL gets no verdict: {cause}"));
+                }
             }
         }
         match taken[..] {

@@ -363,8 +363,9 @@ async fn a_reply_in_the_other_wsdl_is_a_refusal_and_no_verdict() {
     for user in ["good", "gone"] {
         let reply = post(&[XML], message(&FIELDS.replace("good", user))).await;
         let read = reply::read(reply.status, &reply.headers, reply.text.as_bytes(), Wsdl::V2010);
+        assert!(reply::may_refuse_wsdl(&read));
         let refusal = read.unwrap_err();
-        assert!(refusal.may_refuse_wsdl() && refusal.cause.contains("the 2007 WSDL"));
+        assert!(refusal.cause.contains("the 2007 WSDL"));
         assert_eq!(refusal.into_verdict().unwrap().unwrap_err().code(), 5012);
     }
 }
