@@ -82,19 +82,17 @@ impl UssList {
     /// Writes the document in today's namespace, unless that would make a valid one invalid.
     ///
     /// Releases 7 and 9 have the same `ussList`. Others may have more in an `Extension` than
-    /// `keyChoice`. And a USS may name its own namespace, as in `xsi:type`.
+    /// `keyChoice`.
     pub(crate) fn write_as_release_9(&self, out: &mut String) {
         let is_key_choice = |extension: &str| {
             let choice =
                 extension.strip_prefix("><keyChoice>").and_then(|rest| rest.split_once('<'));
             choice.is_some_and(|(_, rest)| rest.starts_with("/keyChoice></Extension>"))
         };
-        let fits = |xml: &str| {
-            let declares_own_namespace = xml.contains(" xmlns") && xml.contains(self.namespace());
-            let has_other_extension = || !xml.split("<Extension").skip(1).all(is_key_choice);
-            !declares_own_namespace && (self.namespace == RELEASE_7 || !has_other_extension())
-        };
-        let all_fit = self.entries.iter().map(Uss::xml).all(fits);
+        let has_plain_extensions =
+            |uss: &Uss| uss.xml().split("<Extension").skip(1).all(is_key_choice);
+        let all_fit = !self.has_prefix_for_own_namespace()
+            && (self.namespace == RELEASE_7 || self.entries.iter().all(has_plain_extensions));
         self.write_in(if all_fit { RELEASE_9 } else { self.namespace() }, out);
     }
 

@@ -73,13 +73,17 @@ impl UssList {
         }
     }
 
-    /// Moves a list of Release 9 to Release 7, which has the same `ussList`. A list stays as it is
-    /// if a USS names a release's namespace itself, since the move could change its meaning.
+    /// Moves a list of Release 9 to Release 7, which has the same `ussList`.
     pub(crate) fn move_to_release_7(&mut self) {
-        let names_a_release = |uss: &Uss| uss.xml().contains(ANY_RELEASE);
-        if self.namespace == RELEASE_9 && !self.entries.iter().any(names_a_release) {
+        if self.namespace == RELEASE_9 && !self.has_prefix_for_own_namespace() {
             self.namespace = RELEASE_7.into();
         }
+    }
+
+    /// Such a prefix, as in `xsi:type="t:ussType"`, would not follow the list to another namespace.
+    pub(super) fn has_prefix_for_own_namespace(&self) -> bool {
+        let declarations = self.entries.iter().flat_map(|uss| uss.xml().split(" xmlns:").skip(1));
+        declarations.filter_map(|rest| rest.split('"').nth(1)).any(|uri| uri == self.namespace)
     }
 
     pub(crate) fn write(&self, out: &mut String) {

@@ -116,6 +116,14 @@ def test_a_uss_that_release_9_would_not_allow_keeps_its_namespace(
     assert is_valid(field(reply, "ussList"), schema)
 
 
+def test_a_vendors_element_does_not_keep_a_list_out_of_release_9(lab):
+    vendor = '<v:x xmlns:v="urn:v" v:a="1"><y/></v:x>'
+    uss = f'<uss id="1" type="1"><uids><uid>a</uid></uids><flags/>{vendor}</uss>'
+    (lab.folder / "guss.xml").write_text(f"<guss><ussList>{uss}</ussList></guss>")
+    gateway = lab.serve()
+    check_uss_lists(gateway, gateway.bootstrap()["btid"], "a")
+
+
 @pytest.mark.parametrize("namespace", ["", R6, R9])
 def test_a_default_uss_fits_the_schema_of_each_wsdl(lab, namespace):
     """One subscriber has no GUSS. The other's has no USS, and an element of Release 9."""

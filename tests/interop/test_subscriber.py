@@ -113,5 +113,6 @@ def test_it_needs_the_token_and_a_name(lab):
 
     assert post("001010000000001", token[:-1]).status_code == 401
     assert [post(it).status_code for it in ("", "a\0b", b"\xff", "1" * 2000)] == [400] * 4
+    assert "larger than 1024 bytes" in post("1" * 2000).text
     answer = post("\ufeff001010000000001\r\n".encode())
     assert answer.ok and answer.headers["Cache-Control"] == "no-store"

@@ -22,7 +22,11 @@ pub(super) async fn subscriber(
     Extension(Operator { peer }): Extension<Operator>,
     body: Body,
 ) -> Response {
-    let Some(name) = read_name(body).await else {
+    let body = match read_body(body, MAX_BODY).await {
+        Ok(body) => body,
+        Err(error) => return (StatusCode::BAD_REQUEST, format!("{error}\n")).into_response(),
+    };
+    let Some(name) = read_name(&body) else {
         return (StatusCode::BAD_REQUEST, "the body is not the name of a subscriber\n")
             .into_response();
     };
@@ -55,9 +59,8 @@ pub(super) async fn subscriber(
     message::json(&story)
 }
 
-async fn read_name(body: Body) -> Option<String> {
-    let body = read_body(body, MAX_BODY).await.ok()?;
-    Some(text::decode(&body).ok()?.trim().to_owned()).filter(|name| !name.is_empty())
+fn read_name(body: &[u8]) -> Option<String> {
+    Some(text::decode(body).ok()?.trim().to_owned()).filter(|name| !name.is_empty())
 }
 
 /// The journal knows a name only as a handset or a BSF has spelt it.

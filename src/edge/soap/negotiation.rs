@@ -4,7 +4,7 @@ use std::sync::Once;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::Wsdl;
-use super::reply::{Reply, may_refuse_wsdl};
+use super::reply::{NoVerdict, Reply, may_refuse_wsdl};
 
 pub(super) struct Negotiation {
     /// The BSF's URL, for the log.
@@ -49,10 +49,13 @@ impl Negotiation {
             (Err(refusal), Err(again)) if again == refusal => {
                 Err(refusal.noting("asked in both WSDLs"))
             }
-            (Err(refusal), Err(again)) => Err(refusal.noting(format_args!(
-                "in the {first} WSDL; in the {second} WSDL: {}",
-                again.cause
-            ))),
+            (Err(NoVerdict { kind, cause }), Err(again)) => {
+                let cause = format!(
+                    "asked in the {first} WSDL: {cause}; asked in the {second} WSDL: {}",
+                    again.cause
+                );
+                Err(NoVerdict { kind, cause })
+            }
         }
     }
 
@@ -79,7 +82,7 @@ mod tests {
 
     use super::*;
     use crate::edge::soap::Wsdl::{V2007, V2010};
-    use crate::edge::soap::reply::{Kind, NoVerdict};
+    use crate::edge::soap::reply::Kind;
     use crate::zn::Error;
 
     /// The WSDLs that are tried on a BSF which has a verdict only in `takes`, and whether one came.
@@ -123,6 +126,19 @@ mod tests {
             let reply = Negotiation::new("", None).run(ask).now_or_never().unwrap();
             assert_eq!(reply, Ok(Err(expected.clone())));
         }
+    }
+
+    #[test]
+    fn two_different_refusals_are_both_told() {
+        let ask = |wsdl| {
+            let cause = if wsdl == V2007 { "no such operation" } else { "HTTP 404" };
+            std::future::ready(Err(NoVerdict { kind: Kind::Undeclared, cause: cause.into() }))
+        };
+        let refusal = Negotiation::new("", None).run(ask).now_or_never().unwrap().unwrap_err();
+        assert_eq!(
+            refusal.cause,
+            "asked in the 2007 WSDL: no such operation; asked in the 2010 WSDL: HTTP 404"
+        );
     }
 
     #[test]
