@@ -102,19 +102,14 @@ impl SoapClient {
         })
     }
 
-    /// Asks in this WSDL alone, and learns nothing from the reply.
-    #[cfg(feature = "server")]
-    pub(crate) async fn exchange_in(&self, request: &Request, wsdl: Wsdl) -> Reply {
-        self.with_timeout(self.ask(request, wsdl)).await
-    }
-
-    async fn with_timeout(&self, asking: impl Future<Output = Reply>) -> Reply {
+    pub(crate) async fn with_timeout(&self, asking: impl Future<Output = Reply>) -> Reply {
         tokio::time::timeout(self.timeout, asking).await.unwrap_or_else(|_| {
             Err(NoVerdict::failed(format_args!("no answer within {:?}", self.timeout)))
         })
     }
 
-    async fn ask(&self, request: &Request, wsdl: Wsdl) -> Reply {
+    /// Asks in this WSDL alone, with no deadline, and learns nothing from the reply.
+    pub(crate) async fn ask(&self, request: &Request, wsdl: Wsdl) -> Reply {
         let message = Bytes::from(request::write(request, wsdl));
         let (http, _lease) = self.pool.lease().map_err(NoVerdict::failed)?;
         let posted = match self.post(http, request, message.clone()).await {

@@ -58,7 +58,7 @@ impl Zn<'_> {
     async fn wsdls(client: &SoapClient, request: &Request, answer: &Answer) -> Verdict {
         let mut taken = Vec::new();
         for wsdl in Wsdl::ALL {
-            match client.exchange_in(request, wsdl).await {
+            match client.with_timeout(client.ask(request, wsdl)).await {
                 reply if may_refuse_wsdl(&reply) => {}
                 Ok(Ok(again)) if again.me_key == answer.me_key => taken.push(wsdl),
                 Ok(Ok(_)) => return Verdict::Fail(format!("the {wsdl} WSDL gets another key")),
