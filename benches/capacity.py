@@ -1,11 +1,11 @@
 """How much a node holds, how soon it serves, and how it behaves near its limits."""
 
 import os
+import random
 import shutil
 import statistics
 import time
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -19,6 +19,8 @@ from support.lab import Gateway
 from support.process import Process, is_listening, run
 from support.soap import TEXT_XML, message
 from support.ua import port_of
+
+SOAK_MINUTES = 40
 
 
 def latency(rig: Rig) -> Rows:
@@ -68,15 +70,12 @@ def size(rig: Rig) -> Rows:
         rig.lab.processes.append(gateway)
         _forget_cached(folder / "store.redb")
         cold, warm = _first_key(gateway, btid, key), []
-        for _ in range(5):
+        for _ in range(2):
             gateway.kill()
-            started = time.monotonic()
             warm.append(_first_key(gateway, btid, key))
-        gateway.wait_until(partial(gateway.metric, "store_up"), "it had loaded")
         name = f"Start, {count:,} sessions"
-        yield f"{name}: first key after a kill", f"{Spread.of(warm):.2f} s"
+        yield f"{name}: first key after a kill", f"{statistics.mean(warm):.1f} s"
         yield f"{name}: first key with the file not cached", f"{cold:.1f} s"
-        yield f"{name}: all loaded", f"{time.monotonic() - started:.0f} s"
         entrants.append(Field(rig).http1(f"{count}", Server(gateway, gateway.soap_url, sessions)))
     rounds = in_turn(entrants, rig.rounds)
     for entrant in entrants:
@@ -99,7 +98,7 @@ def storage(rig: Rig) -> Rows:
 
 
 def soak(rig: Rig) -> Rows:
-    """Ten minutes of 1,000 brief sessions a second, and Zn requests for 1,000 lasting ones."""
+    """1,000 brief sessions a second, some revocations, and Zn requests for 1,000 lasting ones."""
     shutil.rmtree(rig.lab.folder / "data-soak", ignore_errors=True)
     config = rig.config("data-soak")
     sessions, subscribers = rig.bootstrap(config, 1000, "soak"), rig.subscribers(50_000)
@@ -107,15 +106,19 @@ def soak(rig: Rig) -> Rows:
     # Room for the lasting session beside the brief ones.
     config["bsf"]["store"]["sessions-per-subscriber"] = 4
     gateway = rig.serve(config, "soak")
-    bounds = "--requests", str(NO_LIMIT), "--duration", "600s", "--rate"
+    bounds = "--requests", str(NO_LIMIT), "--duration", f"{SOAK_MINUTES}m", "--rate"
+    started = time.monotonic()
     with ThreadPoolExecutor() as pool:
         zn = "zn", "--url", gateway.soap_url, "--sessions", sessions, "--gsid", "1"
         loads = [
             pool.submit(rig.load, "ub", *ub_options(gateway, subscribers), *bounds, "1000"),
             pool.submit(rig.load, *zn, *bounds, "5000"),
         ]
-        for minute in range(1, 11):
-            time.sleep(59)
+        for minute in range(1, SOAK_MINUTES + 1):
+            time.sleep(max(0, started + 60 * minute - 1 - time.monotonic()))
+            # None of these has a lasting session.
+            names = (f"00101{it:010}" for it in random.sample(range(1000, 50_000), 100))
+            rig.lab.run("revoke", *names, "--config", gateway.config_path)
             descriptors = len(list(Path(f"/proc/{gateway.pid}/fd").iterdir()))
             sizes = _resident_bytes(gateway) / 1e6, _disk_bytes(rig.lab.folder / "data-soak") / 1e6
             held = gateway.metric("store_sessions")

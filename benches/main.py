@@ -6,20 +6,21 @@ import signal
 
 import capacity
 import release
+import revocation
 import speed
 from rig import CORES, Rig
 from support.lab import ROOT, Lab
 
 USUAL = [speed.peers, speed.backends, speed.tls, speed.ub, speed.threads, release.release]
 USUAL += [capacity.latency, capacity.overload, capacity.storage]
-LONG = [capacity.size, capacity.soak]
+LONG = [revocation.revocation, capacity.size, capacity.soak]
 
 
 def main() -> None:
     works = {work.__name__: work for work in USUAL + LONG}
     parser = argparse.ArgumentParser(prog="benches/run", description=__doc__)
     parser.add_argument(
-        "work", nargs="*", help=f"{', '.join(works)}; by default all but the last two"
+        "work", nargs="*", help=f"{', '.join(works)}; by default all but the last three"
     )
     parser.add_argument("--sessions", type=int, default=1_000_000)
     parser.add_argument("--rounds", type=int, default=25, help="at least 2")

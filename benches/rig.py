@@ -139,9 +139,10 @@ class Rig:
                     file.write(f"00101{number:010},{keys[:32]},{keys[32:]},guss.xml\n")
         return path
 
-    def bootstrap(self, config: Config, count: int, name: str) -> Path:
+    def bootstrap(self, config: Config, count: int, name: str, file: Path | None = None) -> Path:
         """Bootstraps `count` handsets, and returns the file of their B-TIDs and keys."""
-        subscribers, sessions = self.subscribers(count), self.lab.folder / f"{name}.sessions"
+        subscribers = file or self.subscribers(count)
+        sessions = self.lab.folder / f"{name}.sessions"
         sessions.unlink(missing_ok=True)
         hss = {"kind": "file", "path": str(subscribers)}
         gateway = self.serve(config | {"bsf": config["bsf"] | {"hss": hss}}, f"fill-{name}")

@@ -49,10 +49,11 @@ spec:
             - {name: ub, containerPort: 8080}
             - {name: diameter, containerPort: 3868}
             - {name: admin, containerPort: 9090}
+          # A node listens only once it has loaded its subscribers and any embedded store.
           startupProbe:
             httpGet: {path: /healthz, port: admin}
             periodSeconds: 1
-            failureThreshold: 120
+            failureThreshold: 1800
           # Not /readyz: a restart does not bring Redis back.
           livenessProbe:
             httpGet: {path: /healthz, port: admin}

@@ -327,3 +327,19 @@ tests:
             exp_annotations:
               summary: Redis has gone back to older data, and may serve revoked keys
       - {alertname: ZnGatewayStoreRolledBack, eval_time: 75m}
+
+  - interval: 1m
+    input_series:
+      - series: 'zn_gateway_store_eviction_timestamp_seconds{job="zn-gateway",instance="gw1"}'
+        values: 0x9 600x80
+      - series: 'zn_gateway_store_eviction_timestamp_seconds{job="other",instance="gw2"}'
+        values: 0x90
+    alert_rule_test:
+      - {alertname: ZnGatewayStoreEvicting, eval_time: 5m}
+      - alertname: ZnGatewayStoreEvicting
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: zn-gateway, severity: critical}
+            exp_annotations:
+              summary: Redis has evicted keys, so valid sessions may get 5403
+      - {alertname: ZnGatewayStoreEvicting, eval_time: 75m}

@@ -36,6 +36,12 @@ groups:
         annotations:
           summary: "Redis has gone back to older data, and may serve revoked keys"
 
+      - alert: ZnGatewayStoreEvicting
+        expr: time() - max by (job) (zn_gateway_store_eviction_timestamp_seconds > 0) < 3600
+        labels: {severity: critical}
+        annotations:
+          summary: "Redis has evicted keys, so valid sessions may get 5403"
+
       - alert: ZnGatewayStoreErrors
         expr: rate(zn_gateway_store_errors_total[5m]) > 0
         for: 10m

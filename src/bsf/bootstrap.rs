@@ -9,7 +9,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use super::allowance::Allowance;
 use super::{
     Attempt, Challenge, ChallengeId, GussUpdate, HssError, Lookup, Mark, Proof, Resync, Session,
-    Store, StoreError, Vector, VectorRequest, VectorSource,
+    Store, StoreError, Vector, VectorRequest, VectorSource, terms,
 };
 use crate::base::net::limit::LogBudget;
 use crate::base::time::{Clock, Timestamp};
@@ -122,7 +122,7 @@ impl Bootstrapper {
             return self.challenge(&attempt, impi, None, 1, reason).await;
         };
         self.check_mode(open.proof.mode().gba_type(), &attempt)?;
-        let mark = self.store.mark(&open.impi).await?;
+        let mark = self.store.mark(&terms::of_owner(&open.impi, &open.guss.uss)).await?;
         if let Some(mark) = mark
             && self.store.take_challenge(&id.after(mark)).await?.is_none()
         {
@@ -182,8 +182,9 @@ impl Bootstrapper {
             return Err(BootstrapError::Locked(left));
         }
         // Read before the HSS is asked, since a revocation from now on must void its answer.
-        let mark = self.store.mark(&impi).await?;
+        let mark = self.store.mark(&terms::of_impi(&impi)).await?;
         let (vector, guss) = self.fetch(&impi, resync, attempt.wants_digest).await?;
+        let mark = Mark::sum([mark, self.store.mark(&terms::of_settings(&guss.uss)).await?]);
         let realm = match &vector {
             Vector::Digest { realm, .. } => realm.clone(),
             _ => self.realm(attempt).to_owned(),
@@ -288,17 +289,8 @@ impl Bootstrapper {
             authenticated,
         };
         let tmpi = attempt.supports_tmpi.then(|| key.tmpi(domain)).flatten();
-        self.store
-            .put_session(Session { key, created, expires, uss: open.guss.uss.clone() }, tmpi)
-            .await?;
-        // A revocation leaves its mark and then looks for sessions, and here the order is the
-        // reverse. Whichever comes second sees the other.
-        let now_marked = self.store.mark(&open.impi).await;
-        if now_marked.as_ref().is_ok_and(|it| it.is_none() || *it == mark) {
-            return Ok(Some(done));
-        }
-        self.store.drop_session(&open.rand).await?;
-        now_marked.map(|_| None)
+        let session = Session { key, created, expires, uss: open.guss.uss.clone() };
+        Ok(self.store.put_session(session, tmpi, mark).await?.then_some(done))
     }
 
     fn check_mode(&self, gba_type: GbaType, attempt: &Attempt<'_>) -> Result<(), BootstrapError> {

@@ -1,10 +1,10 @@
 //! Finds a subscriber by any name that an operator may have, and revokes what it finds.
-//!
-//! A store lists each subscriber's sessions, but the list may have been evicted, and a session may
-//! stand under another spelling. Only a pass over all sessions shows that none is left.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
+
+use futures_util::future::join_all;
 
 use super::target::{Sieve, Target};
 use super::{Fate, Mark, Picked, Session, Store, StoreError, VectorSource};
@@ -16,6 +16,9 @@ use crate::gba::{Btid, Impi, Tmpi};
 /// How much longer than a challenge a [`Mark`] lasts: for an HSS that was already being asked, and
 /// for nodes with other settings or clocks.
 const MARK_MARGIN: Duration = Duration::from_secs(600);
+
+/// Calls of one revocation that wait for the store together.
+const STEP: usize = 256;
 
 pub(crate) struct Lookup {
     pub(super) store: Arc<dyn Store>,
@@ -36,6 +39,8 @@ pub(crate) struct Found {
     pub(crate) dropped_challenges: usize,
     /// Why the subscriber may have more.
     pub(crate) doubt: Option<String>,
+    /// Why every session of the store had to be read.
+    pub(crate) full_pass: Option<String>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -70,15 +75,13 @@ impl Lookup {
             targets.push(self.resolve(name.trim()).await?);
         }
         let results = names.iter().map(|_| Found::default()).collect();
-        let mut search = Search { lookup: self, fate, targets, results, setback: None };
-        // The lists go first, so that the usual sessions end before the pass does.
-        for at in 0..names.len() {
-            for impi in search.targets[at].impis.clone() {
-                search.drop_listed(at, &impi).await?;
-            }
-        }
+        let (marked, dropped) = Default::default();
+        let mut search =
+            Search { lookup: self, fate, targets, results, marked, dropped, setback: None };
+        // The lists go first, so that the usual sessions end even if the search is slow.
+        search.drop_listed().await;
         // A USS leads to an IMPI, which may have further sessions that have no such USS.
-        while search.pass().await? {}
+        while search.search().await? {}
         Ok(search.finish()?)
     }
 
@@ -101,7 +104,7 @@ impl Lookup {
         };
         let mut target = Target::default();
         target.add(&owner);
-        self.hss.aliases(owner.as_str()).impis.iter().for_each(|impi| _ = target.add(impi));
+        self.hss.aliases(owner.as_str()).impis.iter().for_each(|impi| target.add(impi));
         Ok(target)
     }
 }
@@ -112,56 +115,65 @@ struct Search<'a> {
     fate: Fate,
     targets: Vec<Target>,
     results: Vec<Found>,
+    /// The terms that have their mark, and the subscribers whose lists have been dropped.
+    marked: HashSet<String>,
+    dropped: HashSet<String>,
     /// A failure that is no reason to leave the rest undone. A full Redis, say, still deletes.
     setback: Option<StoreError>,
 }
 
 impl Search<'_> {
-    /// The mark comes first, so that a bootstrap which is under way cannot outlive the rest.
-    async fn drop_listed(&mut self, at: usize, impi: &Impi) -> Result<(), StoreError> {
+    /// The marks come first, so that a bootstrap which is under way cannot outlive the rest.
+    async fn drop_listed(&mut self) {
         if self.fate == Fate::Keep {
-            return Ok(());
+            return;
         }
         let Lookup { store, clock, challenge_lifetime, .. } = self.lookup;
         let until = clock.now().plus(*challenge_lifetime).plus(MARK_MARGIN);
-        match (store.set_mark(impi, Mark(random()), until).await, store.revoke(impi).await) {
-            (Err(_), Err(error)) => return Err(error),
-            (Ok(()), Err(error)) => self.setback = Some(error),
-            (marked, Ok(count)) => {
-                self.results[at].dropped_sessions += count;
-                self.setback = marked.err().or(self.setback.take());
+        let terms = self.targets.iter().flat_map(Target::terms);
+        let terms = Vec::from_iter(terms.filter(|term| self.marked.insert(term.clone())));
+        for step in terms.chunks(STEP) {
+            let marks = step.iter().map(|term| store.set_mark(term, Mark(random()), until));
+            let failure = join_all(marks).await.into_iter().find_map(Result::err);
+            self.setback = self.setback.take().or(failure);
+        }
+
+        let owners = self.targets.iter().enumerate();
+        let owners = owners.flat_map(|(at, target)| target.impis.iter().map(move |it| (at, it)));
+        let owners = Vec::from_iter(owners.filter(|(_, it)| self.dropped.insert(it.subscriber())));
+        for step in owners.chunks(STEP) {
+            let counts = join_all(step.iter().map(|(_, impi)| store.revoke(impi))).await;
+            for ((at, _), count) in step.iter().zip(counts) {
+                match count {
+                    Ok(count) => self.results[*at].dropped_sessions += count,
+                    Err(error) => _ = self.setback.get_or_insert(error),
+                }
             }
         }
-        Ok(())
     }
 
     /// Returns whether it has met a subscriber whom it did not seek by IMPI from its start.
-    async fn pass(&mut self) -> Result<bool, StoreError> {
+    async fn search(&mut self) -> Result<bool, StoreError> {
         let sieve = Sieve::new(&self.targets, &self.lookup.hss);
-        let picked = self.lookup.store.search(sieve.filter(), self.fate).await?;
-        if picked.foreign > 0 {
-            self.setback = Some(StoreError(format!(
-                "{} sessions or challenges may be the subscriber's, but need a seal key or a version \
-                 that this node lacks; ask a node that has it",
-                picked.foreign
-            )));
-        }
+        let mut picked = self.lookup.store.search(sieve.query(), self.fate).await?;
+        self.setback = picked.setback.take().or(self.setback.take());
         let (opaque, mut is_wider) = (sieve.opaque.lock().take(), false);
         for at in 0..self.targets.len() {
             let owners = self.credit(at, &picked);
             is_wider |= owners.iter().any(|impi| !self.targets[at].has(impi));
             for impi in owners {
                 self.targets[at].unknown = None;
-                if self.targets[at].add(impi) {
-                    self.drop_listed(at, impi).await?;
-                }
+                self.targets[at].add(impi);
             }
             self.targets[at].public = None;
+            self.results[at].full_pass =
+                self.results[at].full_pass.take().or(picked.full_pass.clone());
             self.results[at].doubt =
                 opaque.as_ref().filter(|_| self.targets[at].is_open_imsi).map(|impi| {
                     format!("the card may also have an IMPI that shows no IMSI, such as {impi}")
                 });
         }
+        self.drop_listed().await;
         Ok(is_wider)
     }
 

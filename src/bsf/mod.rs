@@ -10,6 +10,7 @@ mod release;
 pub(crate) mod spelling;
 mod store;
 mod target;
+pub(crate) mod terms;
 #[cfg(test)]
 mod tests;
 
@@ -22,5 +23,5 @@ pub(crate) use hss::{
 pub(crate) use lookup::{Found, Lookup, LookupError};
 pub(crate) use release::LocalBackend;
 pub(crate) use store::{
-    Backup, Census, Fate, Filter, Mark, Picked, Session, Store, StoreError, Watch,
+    Backup, Census, Fate, Filter, Mark, Picked, Query, Session, Store, StoreError, Watch,
 };

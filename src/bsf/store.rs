@@ -41,7 +41,15 @@ pub(crate) trait Store: Census + Watch + Send + Sync + 'static {
 
     /// Adds a session, and drops the subscriber's oldest beyond the configured number.
     /// A `tmpi` replaces the subscriber's last, and outlives the session.
-    async fn put_session(&self, session: Session, tmpi: Option<Tmpi>) -> Result<(), StoreError>;
+    ///
+    /// `mark` is what [`Watch::mark`] gave for the session's owner. If a revocation has come since,
+    /// it returns `false`, and no crash can leave the session behind.
+    async fn put_session(
+        &self,
+        session: Session,
+        tmpi: Option<Tmpi>,
+        mark: Option<Mark>,
+    ) -> Result<bool, StoreError>;
 
     /// Drops the sessions and the TMPI that are listed for a subscriber, and the GUSS copy, but
     /// never the sequence number. Returns how many sessions were still valid.
@@ -79,6 +87,13 @@ pub(crate) trait Store: Census + Watch + Send + Sync + 'static {
 /// Picks sessions and open challenges by whose they are.
 pub(crate) type Filter = Arc<dyn Fn(&Impi, Mode, &UssList) -> bool + Send + Sync>;
 
+/// The index gives what it lists under the [`terms`](super::terms), and the filter picks from that.
+#[derive(Clone)]
+pub(crate) struct Query {
+    pub(crate) terms: Vec<String>,
+    pub(crate) filter: Filter,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Fate {
     Keep,
@@ -89,39 +104,56 @@ pub(crate) enum Fate {
 #[derive(Debug, Default)]
 pub(crate) struct Picked {
     pub(crate) sessions: Vec<Session>,
-    /// The RAND and the owner of each open challenge.
+    /// The RAND and the owner of each open challenge that was met. Marks end the others.
     pub(crate) challenges: HashMap<Rand, Impi>,
-    /// Records that the filter could not see, although another node may open them.
-    pub(crate) foreign: usize,
+    /// Why the index could not be trusted, so that every session was read.
+    pub(crate) full_pass: Option<String>,
+    /// What went wrong, although the search reached its end.
+    pub(crate) setback: Option<StoreError>,
 }
 
 /// The bytes of a backup file, piece by piece.
 pub(crate) type Backup = BoxStream<'static, Vec<u8>>;
 
-/// What goes past a store's lists, to the records themselves. A pass takes time in proportion to
-/// the store, has a deadline for each step only, and fails unless it has seen every record that
-/// was there throughout.
+/// The calls that may read the whole store. They then have a deadline for each step only, and fail
+/// unless they have seen every record that was there throughout.
 #[async_trait::async_trait]
 pub(crate) trait Census {
-    async fn search(&self, filter: Filter, fate: Fate) -> Result<Picked, StoreError>;
-
-    async fn drop_session(&self, rand: &Rand) -> Result<(), StoreError>;
+    async fn search(&self, query: Query, fate: Fate) -> Result<Picked, StoreError>;
 
     async fn backup(&self) -> Result<Backup, StoreError>;
+
+    /// Looks for the damage that the records of a backup would not show.
+    async fn verify(&self) -> Result<(), StoreError> {
+        Ok(())
+    }
 }
 
 /// Tells one revocation from every other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Mark(pub(crate) [u8; 16]);
 
-/// What all nodes hold against a subscriber. It goes by [`spelling::key`](super::spelling::key).
+impl Mark {
+    /// One mark for several, which changes whenever one of them does.
+    pub(crate) fn sum(marks: impl IntoIterator<Item = Option<Self>>) -> Option<Self> {
+        let numbers = marks.into_iter().flatten().map(|mark| u128::from_be_bytes(mark.0));
+        numbers.reduce(u128::wrapping_add).map(|sum| Self(sum.to_be_bytes()))
+    }
+
+    /// Whether `latest` shows a revocation that `seen` did not. A mark that has expired shows none.
+    pub(crate) fn is_news(latest: Option<Self>, seen: Option<Self>) -> bool {
+        latest.is_some() && latest != seen
+    }
+}
+
+/// What all nodes hold against a subscriber, in any spelling.
 #[async_trait::async_trait]
 pub(crate) trait Watch {
-    /// That of the last revocation. It need last no longer than a challenge would.
-    async fn mark(&self, impi: &Impi) -> Result<Option<Mark>, StoreError>;
+    /// The [sum](Mark::sum) of these terms' last marks. Each need outlast only a challenge.
+    async fn mark(&self, terms: &[String]) -> Result<Option<Mark>, StoreError>;
 
-    /// Also forgets the subscriber's [`Guesses`].
-    async fn set_mark(&self, impi: &Impi, mark: Mark, until: Timestamp) -> Result<(), StoreError>;
+    /// Also forgets the [`Guesses`] of the subscriber whose term it is.
+    async fn set_mark(&self, term: &str, mark: Mark, until: Timestamp) -> Result<(), StoreError>;
 
     async fn guesses(&self, impi: &Impi) -> Result<Guesses, StoreError>;
 

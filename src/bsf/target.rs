@@ -6,7 +6,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::spelling::{self, is_like_imsi};
-use super::{Filter, VectorSource};
+use super::terms::{self, identities, phone_number};
+use super::{Query, VectorSource};
 use crate::gba::kdf::Mode;
 use crate::gba::uri::Uri;
 use crate::gba::{Impi, UssList};
@@ -55,15 +56,13 @@ impl Target {
         if !known.impis.is_empty() {
             target.unknown = None;
         }
-        known.impis.iter().for_each(|impi| _ = target.add(impi));
+        known.impis.iter().for_each(|impi| target.add(impi));
         Some(target)
     }
 
-    /// Returns whether the store lists this IMPI apart from the earlier ones.
-    pub(super) fn add(&mut self, impi: &Impi) -> bool {
+    pub(super) fn add(&mut self, impi: &Impi) {
         let is_new = self.impis.iter().all(|known| known.subscriber() != impi.subscriber());
         self.impis.extend(is_new.then(|| impi.clone()));
-        is_new
     }
 
     pub(super) fn has(&self, impi: &Impi) -> bool {
@@ -72,6 +71,18 @@ impl Target {
 
     pub(super) fn is_named_in(&self, uss: &UssList) -> bool {
         self.public.as_ref().is_some_and(|public| identities(uss).any(|uri| public.is(&uri)))
+    }
+
+    /// The terms of its IMPIs and of its public identity.
+    pub(super) fn terms(&self) -> impl Iterator<Item = String> {
+        let public = self.public.iter().flat_map(|public| {
+            let own = match public {
+                Public::Number(number) => terms::of_number(number),
+                Public::Uri(uri) => terms::of_identity(uri),
+            };
+            [own, terms::MANY_IDENTITIES.to_owned()]
+        });
+        self.keys().chain(public)
     }
 
     fn keys(&self) -> impl Iterator<Item = String> {
@@ -102,8 +113,9 @@ impl Public {
     }
 }
 
-/// Many targets as one filter, so that one pass over the store serves them all.
+/// Many targets as one filter, so that one search of the store serves them all.
 pub(super) struct Sieve {
+    terms: Vec<String>,
     keys: HashSet<String>,
     numbers: HashSet<String>,
     uris: Vec<Public>,
@@ -122,18 +134,22 @@ impl Sieve {
                 uri => uris.push(uri),
             }
         }
+        let hss = targets.iter().any(|target| target.is_open_imsi).then(|| hss.clone());
+        let no_imsi = hss.is_some().then(|| terms::NO_IMSI.to_owned());
         Arc::new(Self {
+            terms: terms::distinct(targets.iter().flat_map(Target::terms).chain(no_imsi)),
             keys: targets.iter().flat_map(Target::keys).collect(),
             numbers,
             uris,
-            hss: targets.iter().any(|target| target.is_open_imsi).then(|| hss.clone()),
+            hss,
             opaque: Mutex::default(),
         })
     }
 
-    pub(super) fn filter(self: &Arc<Self>) -> Filter {
+    pub(super) fn query(self: &Arc<Self>) -> Query {
         let sieve = self.clone();
-        Arc::new(move |impi, mode, uss| sieve.holds(impi, mode, uss))
+        let filter = Arc::new(move |impi: &Impi, mode, uss: &UssList| sieve.holds(impi, mode, uss));
+        Query { terms: self.terms.clone(), filter }
     }
 
     fn holds(&self, impi: &Impi, mode: Mode, uss: &UssList) -> bool {
@@ -147,29 +163,12 @@ impl Sieve {
         {
             return true;
         }
-        // A password belongs to no card.
         if let Some(hss) = &self.hss
-            && mode != Mode::Digest
-            && !spelling::key(impi).bytes().all(|c| c.is_ascii_digit())
+            && terms::hides_imsi(impi, mode)
             && !hss.aliases(impi.as_str()).is_complete
         {
             self.opaque.lock().get_or_insert_with(|| impi.clone());
         }
         false
-    }
-}
-
-fn identities(uss: &UssList) -> impl Iterator<Item = Uri> {
-    uss.as_slice().iter().flat_map(|uss| uss.details().identities).map(|uri| Uri::parse(&uri))
-}
-
-/// The global number in a `tel:` URI, or in the user part of a SIP URI.
-fn phone_number(uri: &Uri) -> Option<String> {
-    match uri {
-        Uri::Tel(tel) => tel.number.starts_with('+').then(|| tel.number.clone()),
-        Uri::Sip(sip) => {
-            phone_number(&Uri::parse(&format!("tel:{}", str::from_utf8(&sip.user).ok()?)))
-        }
-        Uri::Other(_) => None,
     }
 }

@@ -386,12 +386,20 @@ impl Store for World {
         Ok(self.0.lock().sessions()?.get(rand).cloned())
     }
 
-    async fn put_session(&self, session: Session, tmpi: Option<Tmpi>) -> Result<(), StoreError> {
+    async fn put_session(
+        &self,
+        session: Session,
+        tmpi: Option<Tmpi>,
+        mark: Option<Mark>,
+    ) -> Result<bool, StoreError> {
         let mut state = self.0.lock();
         state.enter("put_session");
+        if Mark::is_news(state.mark, mark) {
+            return Ok(false);
+        }
         state.tmpi = tmpi.map(|tmpi| (tmpi, session.key.impi.clone()));
         state.sessions()?.insert(session.key.rand, session);
-        Ok(())
+        Ok(true)
     }
 
     async fn revoke(&self, _: &Impi) -> Result<usize, StoreError> {
@@ -433,13 +441,8 @@ impl Store for World {
 
 #[async_trait::async_trait]
 impl Census for World {
-    async fn search(&self, _: Filter, _: Fate) -> Result<Picked, StoreError> {
+    async fn search(&self, _: Query, _: Fate) -> Result<Picked, StoreError> {
         panic!("bootstrapping searches nothing")
-    }
-
-    async fn drop_session(&self, rand: &Rand) -> Result<(), StoreError> {
-        self.0.lock().sessions()?.remove(rand);
-        Ok(())
     }
 
     async fn backup(&self) -> Result<Backup, StoreError> {
@@ -449,11 +452,11 @@ impl Census for World {
 
 #[async_trait::async_trait]
 impl Watch for World {
-    async fn mark(&self, _: &Impi) -> Result<Option<Mark>, StoreError> {
-        Ok(self.0.lock().mark)
+    async fn mark(&self, terms: &[String]) -> Result<Option<Mark>, StoreError> {
+        Ok(self.0.lock().mark.filter(|_| !terms.is_empty()))
     }
 
-    async fn set_mark(&self, _: &Impi, _: Mark, _: Timestamp) -> Result<(), StoreError> {
+    async fn set_mark(&self, _: &str, _: Mark, _: Timestamp) -> Result<(), StoreError> {
         panic!("bootstrapping revokes nothing")
     }
 

@@ -2,9 +2,7 @@
 
 import json
 import resource
-import secrets
 import time
-from base64 import b64decode
 from pathlib import Path
 
 import pytest
@@ -18,78 +16,109 @@ from support.storage import handset, serves
 PAGE = 4096
 
 
-def flip(path, pattern, offset):
-    """Changes a bit at this distance from each place where the file has `pattern`."""
-    data, at = bytearray(path.read_bytes()), 0
-    assert pattern in data
-    while (at := data.find(pattern, at + 1)) > 0:
-        data[at + offset] ^= 1
-    path.write_bytes(data)
+def store(lab, *arguments):
+    return lab.run("store", *arguments, "--config", "zn-gateway.toml", check=False)
+
+
+def revoke(gateway, name):
+    return gateway.lab.run("revoke", name, "--config", gateway.config_path, check=False)
+
+
+def files(lab):
+    return {path.name: path.read_bytes() for path in (lab.folder / "data").iterdir()}
+
+
+def refuses_and_is_repaired(lab, cause):
+    """Returns the repair's report. Nothing before the repair may make the store start."""
+    before = files(lab)
+    done = store(lab, "verify", "--direct")
+    assert done.returncode == 1 and cause in done.stderr
+    assert files(lab) == before
+    for _ in range(2):
+        done = lab.run("serve", "--config", "zn-gateway.toml", check=False)
+        assert done.returncode == 1 and "panicked" not in done.stderr
+        assert cause in done.stderr and "zn-gateway store repair" in done.stderr
+    report = json.loads(store(lab, "repair", "--json").stdout)
+    assert cause in report["cause"]
+    assert store(lab, "verify", "--direct").returncode == 0
+    return report
 
 
 @pytest.mark.parametrize("ending", ["stop", "kill"])
-def test_a_flipped_bit_in_a_session_gives_5012_for_that_session_alone(lab, ending):
-    gateway, phone = lab.serve(), handset(lab)
-    hit, second = phone.bootstrap(gateway.ub_url), int(time.time())
-    wait_for(lambda: time.time() > second + 1, "another second of expiry")
-    spared = phone.bootstrap(gateway.ub_url)
+def test_a_file_that_has_gone_back_brings_no_key_and_no_sqn_back(lab, ending):
+    gateway, stolen, other = lab.serve(), handset(lab), handset(lab, 2)
+    revoked, kept = stolen.bootstrap(gateway.ub_url), other.bootstrap(gateway.ub_url)
+    old = files(lab)["store.redb"]
+    assert revoke(gateway, revoked.impi).returncode == 0
+    other.bootstrap(gateway.ub_url)
     getattr(gateway, ending)()
-    # In a record, the nonce follows the expiry.
-    flip(lab.folder / "data/store.redb", int(hit.expires.timestamp()).to_bytes(8), 8)
+    (lab.folder / "data/store.redb").write_bytes(old)
 
-    gateway.start().wait_for_log("has been rebuilt")
-    assert gateway.request(hit.btid)["error_code"] == 5012
-    assert serves(gateway, spared)
-    assert gateway.metric("store_damaged_records_total") == 1
-    done = lab.run("store", "verify", "--config", gateway.config_path, check=False)
-    assert done.returncode == 1 and "1 records of the store do not open" in done.stderr
-    assert phone.bootstrap(gateway.ub_url).challenges == 1
+    report = refuses_and_is_repaired(lab, "store.redb is damaged: it has gone back")
+    assert (report["lost"], report["revoked_again"], report["old_file"]) == (1, 1, None)
+    gateway.start()
+    assert serves(gateway, kept) and gateway.request(revoked.btid)["error_code"] == 5403
+    assert other.bootstrap(gateway.ub_url).challenges == 1
 
 
-def test_a_flipped_bit_in_a_counter_stops_no_rotation_and_repeats_no_sqn(lab):
-    gateway, phone, keys = lab.serve(), handset(lab), lab.folder / "seal.key"
+@pytest.mark.parametrize("ending", ["stop", "kill"])
+def test_after_a_flipped_bit_a_backup_brings_back_all_but_the_revoked(lab, ending):
+    gateway, stolen, other = lab.serve(), handset(lab), handset(lab, 2)
+    revoked, kept = stolen.bootstrap(gateway.ub_url), other.bootstrap(gateway.ub_url)
+    assert store(lab, "export", "backup").returncode == 0
+    # The backup's session is pushed out before the revocation, which so never meets it.
+    for phone in stolen, stolen, other:
+        phone.bootstrap(gateway.ub_url)
+    assert revoke(gateway, revoked.impi).returncode == 0
+    getattr(gateway, ending)()
+    path = lab.folder / "data/store.redb"
+    path.write_bytes(
+        path.read_bytes().replace(kept.rand, bytes([kept.rand[0] ^ 1]) + kept.rand[1:])
+    )
+
+    report = refuses_and_is_repaired(lab, "store.redb is damaged")
+    assert report["lost"] == 2 and (lab.folder / report["old_file"]).exists()
+    assert store(lab, "import", "backup").returncode == 0
+    gateway.start()
+    assert serves(gateway, kept) and gateway.request(revoked.btid)["error_code"] == 5403
+    assert other.bootstrap(gateway.ub_url).challenges == 1
+
+
+def test_a_lost_witness_stops_the_start_and_costs_no_session(lab):
+    gateway, phone = lab.serve(), handset(lab)
     session = phone.bootstrap(gateway.ub_url)
-    gateway.stop()
-    # Counters and the naming key expire with the year 9999, and the counter is the later of them.
-    path, for_good = lab.folder / "data/store.redb", (253_402_300_799).to_bytes(8)
-    data = bytearray(path.read_bytes())
-    for page in range(0, len(data), PAGE):
-        if data.count(for_good, page, page + PAGE) == 2:
-            data[data.rfind(for_good, page, page + PAGE) + 8] ^= 1
-    path.write_bytes(data)
-
-    new = secrets.token_hex(32) + "\n"
-    keys.write_text(new + keys.read_text())
-    gateway.start().wait_for_log("damaged=1")
-    gateway.stop()
-    keys.write_text(new)
+    gateway.kill()
+    (lab.folder / "data/store.witness").unlink()
+    assert refuses_and_is_repaired(lab, "store.witness is missing")["lost"] == "unknown"
     assert serves(gateway.start(), session)
     assert phone.bootstrap(gateway.ub_url).challenges == 1
 
 
-def test_a_lost_page_is_an_error_that_names_the_way_back(lab):
-    fill = "--count", 200, "--guss", "guss.xml", "--record", "sessions.csv", "--naf", NAF
-    lab.run("load", "store", "--config", "zn-gateway.toml", *fill)
-    gateway, phone, path = lab.serve(), handset(lab), lab.folder / "data/store.redb"
+def test_verify_reads_a_killed_nodes_files_and_a_repair_spares_sound_ones(lab):
+    gateway, phone = lab.serve(), handset(lab)
     session = phone.bootstrap(gateway.ub_url)
-    gateway.stop()
-    # The name of a session is its RAND, and these RANDs start with the session's number.
-    data, at = bytearray(path.read_bytes()), -1
-    rand = b64decode((lab.folder / "sessions.csv").read_text().splitlines()[100].partition("@")[0])
-    while (at := data.find(rand, at + 1)) > 0:
-        if data[start := at - at % PAGE] == 1:
-            data[start : start + PAGE] = bytes(PAGE)
-    path.write_bytes(data)
-
-    done = lab.run("serve", "--config", gateway.config_path, check=False)
-    assert done.returncode == 1 and "zn-gateway store repair" in done.stderr
-    assert "panicked" not in done.stderr
-    found = json.loads(lab.run("store", "repair", "--config", gateway.config_path, "--json").stdout)
-    assert 0 < found["lost"] < 20 and Path(found["old_file"]).exists()
+    assert store(lab, "verify").returncode == 0
+    gateway.kill()
+    before, sqn = files(lab), phone.secret.sqn
+    assert json.loads(store(lab, "verify", "--direct", "--json").stdout)["sessions"] == 1
+    assert files(lab) == before
+    report = json.loads(store(lab, "repair", "--json").stdout)
+    assert (report["cause"], report["lost"]) == ("none", 0)
     assert serves(gateway.start(), session)
-    # The handset has pushed out one of the 200.
-    assert gateway.metric("store_sessions") == 200 - found["lost"]
-    assert phone.bootstrap(gateway.ub_url).challenges == 1
+    phone.bootstrap(gateway.ub_url)
+    assert phone.secret.sqn >> 5 == (sqn >> 5) + 1
+
+
+@pytest.mark.parametrize("name", ["store.redb", "store.witness"])
+def test_verify_finds_damage_under_a_running_node(lab, name):
+    gateway = lab.serve()
+    session = handset(lab).bootstrap(gateway.ub_url)
+    with (lab.folder / "data" / name).open("r+b") as file:
+        file.seek(file.read().index(session.rand) if name == "store.redb" else 40)
+        file.write(bytes(16))
+    done = store(lab, "verify")
+    assert done.returncode == 1 and f"{name} is damaged" in done.stderr
+    assert serves(gateway, session)
 
 
 def test_damage_under_a_running_node_ends_the_process(lab):
@@ -100,11 +129,11 @@ def test_damage_under_a_running_node_ends_the_process(lab):
     with (lab.folder / "data/store.redb").open("r+b") as file:
         file.seek(PAGE)
         file.write(bytes((lab.folder / "data/store.redb").stat().st_size - PAGE))
-    limit_files(gateway, 32_768)
+    limit_files(gateway, 16_384)
     with pytest.raises(RefusedError, match="503"):
         phone.bootstrap(gateway.ub_url)
     assert gateway.popen.wait(60) == 1
-    assert "store.redb seems damaged" in gateway.log()
+    assert "store.redb is damaged" in gateway.log()
 
 
 def limit_files(gateway, size):
@@ -128,6 +157,27 @@ def test_a_full_disk_keeps_the_store_down_until_there_is_room(lab):
     wait_for(lambda: gateway.metric("store_up") == 1, "the store to recover")
     assert serves(gateway, phone.bootstrap(gateway.ub_url))
     assert gateway.log().count("the store cannot write") == 1
+
+
+def test_a_node_starts_on_a_full_disk_and_stops_serving_the_revoked(lab):
+    fill = "--count", 200, "--guss", "guss.xml", "--record", "sessions.csv", "--naf", NAF
+    lab.run("load", "store", "--config", "zn-gateway.toml", *fill)
+    gateway = lab.serve(restore_signals=False)
+    revoked, kept = (handset(lab, number).bootstrap(gateway.ub_url) for number in (0, 2))
+    gateway.kill()
+    usual, gateway.command = gateway.command, ["prlimit", "--fsize=16384:-1", *gateway.command]
+    gateway.start()
+    assert gateway.is_ready() and serves(gateway, revoked) and gateway.metric("store_up") == 0
+    assert lab.run("status", "--config", gateway.config_path, check=False).returncode != 0
+
+    done = revoke(gateway, revoked.impi)
+    assert done.returncode == 1 and "not yet durable" in done.stderr
+    assert serves(gateway, kept) and gateway.request(revoked.btid)["error_code"] == 5403
+    limit_files(gateway, resource.RLIM_INFINITY)
+    wait_for(lambda: gateway.metric("store_up") == 1, "the store to recover")
+    gateway.kill()
+    gateway.command = usual
+    assert serves(gateway.start(), kept) and gateway.request(revoked.btid)["error_code"] == 5403
 
 
 def test_sessions_survive_a_clock_that_is_two_hours_ahead_for_a_moment(lab):

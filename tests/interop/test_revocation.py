@@ -139,8 +139,23 @@ def test_a_session_whose_index_was_evicted_is_found(lab):
     gateway = serve(lab, redis_store(redis))
     session = card(BOB).bootstrap(gateway.ub_url)
     assert redis.ask("DEL", redis.ask("KEYS", "zn:i:*")) == "1"
-    assert revoke(gateway, BOB).stdout.endswith(": 1\n")
+    done = revoke(gateway, BOB)
+    assert done.stdout.endswith(": 1\n") and "every session was read: " in done.stderr
     assert not serves(gateway, session)
+
+
+def test_a_revocation_in_redis_scans_nothing(lab):
+    redis = Redis(lab)
+    gateway = serve(lab, redis_store(redis))
+    gateway.wait_for_log("the index of the sessions is built")
+    card("alice@example.net").bootstrap(gateway.ub_url)
+    (lab.folder / "subscribers.csv").write_text("\n".join([ROWS[0], *ROWS[2:]]))
+    assert gateway.reload()
+    assert "sessions  1" in lab.run("store", "index", "--config", gateway.config_path).stdout
+    redis.ask("CONFIG", "RESETSTAT")
+    done = revoke(gateway, "+15555550101")
+    assert (done.stdout, done.stderr) == ("sessions dropped for +15555550101: 1\n", "")
+    assert "cmdstat_scan" not in redis.ask("INFO", "commandstats")
 
 
 def test_a_session_that_only_another_node_can_open_is_no_success(lab):
@@ -148,6 +163,8 @@ def test_a_session_that_only_another_node_can_open_is_no_success(lab):
     gateway = serve(lab, redis_store(redis))
     session = card(BOB).bootstrap(gateway.ub_url)
     redis.ask("SETRANGE", f"zn:s:{session.rand.hex()}", 1, "else")
+    # Without the index, nothing shows whose session that is.
+    redis.ask("CONFIG", "SET", "maxmemory", "1gb", "maxmemory-policy", "volatile-lru")
     done = revoke(gateway, CAROL)
     assert done.returncode == 1 and "need a seal key" in done.stderr
 

@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from support.handset import RefusedError
-from support.lab import NAF, ROOT, UNKNOWN_BTID, Lab
+from support.lab import ROOT, UNKNOWN_BTID, Lab
 from support.process import wait_for
 from support.storage import (
     PASSWORD,
@@ -183,15 +183,38 @@ def hchacha20(key, nonce):
     return struct.pack("<8I", *((a - b) % 2**32 for a, b in zip(sums, added, strict=True)))
 
 
-def test_a_large_store_gives_keys_while_it_loads_and_denies_no_session(lab):
-    # With their other records, these sessions are just enough to count as a large store.
-    fill = "--count", 67_000, "--guss", "guss.xml", "--record", "sessions.csv", "--naf", NAF
-    lab.run("load", "store", "--config", "zn-gateway.toml", *fill, timeout=600)
-    btid, key = (lab.folder / "sessions.csv").read_text().split()[-1].split(",")
-    gateway = lab.serve(patience=300)
-    assert "serves sessions while it loads" in gateway.log_path.read_text()
-    assert gateway.request(btid)["me_key"] == key
-    assert gateway.request(UNKNOWN_BTID)["error_code"] == 5012 or gateway.metric("store_up")
-    gateway.wait_until(lambda: gateway.metric("store_up"), "it had loaded")
-    assert gateway.request(UNKNOWN_BTID)["error_code"] == 5403
-    assert gateway.request(btid)["me_key"] == key
+def full_redis(lab, policy):
+    """A node, and two sessions in a Redis that has just reached its limit."""
+    redis = Redis(lab, f"maxmemory-policy {policy}")
+    gateway = serve_on(lab, redis_store(redis))
+    sessions = [handset(lab, number).bootstrap(gateway.ub_url) for number in (0, 2)]
+    redis.ask("CONFIG", "SET", "maxmemory", 100_000)
+    wait_for(lambda: gateway.metric("store_up") == 0, "the node to notice")
+    return gateway, *sessions
+
+
+def test_a_full_redis_is_a_problem_but_still_serves_and_revokes(lab):
+    gateway, revoked, kept = full_redis(lab, "noeviction")
+    gateway.stop()
+    gateway.start().wait_for_log("it has reached its maxmemory")
+    assert gateway.is_ready() and gateway.metric("store_up") == 0
+    assert lab.run("status", "--config", gateway.config_path, check=False).returncode != 0
+    done = lab.run("revoke", "+15555550101", "--config", gateway.config_path, check=False)
+    assert done.returncode == 1 and "OOM" in done.stderr and "revoke again" in done.stderr
+    assert serves(gateway, kept) and gateway.request(revoked.btid)["error_code"] == 5403
+
+
+def test_evictions_are_a_problem(lab):
+    gateway, *_ = full_redis(lab, "volatile-lru")
+    wait_for(lambda: gateway.metric("store_eviction_timestamp_seconds"), "an eviction")
+    done = lab.run("status", "--config", gateway.config_path, check=False)
+    assert done.returncode != 0 and "has evicted keys" in done.stdout
+
+
+def test_verify_writes_nothing_to_redis(lab):
+    redis = Redis(lab)
+    gateway = serve_on(lab, redis_store(redis))
+    gateway.stop()
+    redis.ask("FLUSHALL")
+    lab.run("store", "verify", "--direct", "--config", gateway.config_path)
+    assert redis.ask("DBSIZE") == "0"

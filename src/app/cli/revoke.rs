@@ -7,9 +7,9 @@ use http::Method;
 use serde_json::Value;
 
 use super::admin;
-use super::output::say;
+use super::output::{complain, say};
 
-/// The node answers once it has looked at every session.
+/// The node may have to read every session.
 const PATIENCE: Duration = Duration::from_secs(900);
 
 #[derive(clap::Args)]
@@ -27,6 +27,10 @@ pub(super) async fn run(args: Args) -> Result<()> {
     let answer: Value = client.ask(request).await?;
     if args.node.json {
         return Ok(say(answer)?);
+    }
+    if let Some(cause) = answer["full_pass"].as_str() {
+        let cause = cause.replace(char::is_control, " ");
+        complain(format_args!("note: every session was read: {cause}"));
     }
     // An older node takes one name, and gives only the total.
     let total = [answer.clone()];

@@ -1,4 +1,4 @@
-//! `store export`, `import`, `verify` and `repair`.
+//! `store export`, `import`, `verify`, `repair` and `index`.
 
 use std::fs::File;
 use std::io::{self, Read, Seek, Write};
@@ -23,8 +23,8 @@ use crate::source::store::backup::{Contents, Parser, Row, SIGNATURE};
 use crate::source::store::redis::RedisStore;
 use crate::source::store::{Seal, embedded};
 
-/// For each piece of a backup.
-const PATIENCE: Duration = admin::PATIENCE.saturating_mul(12);
+/// For each piece of a backup. A node that verifies reads its whole file before the first.
+const PATIENCE: Duration = Duration::from_secs(900);
 
 /// Bytes of a file that are read, and in an import committed, at once.
 const PIECE: u64 = 4 << 20;
@@ -45,15 +45,17 @@ pub(super) enum Command {
         #[command(flatten)]
         target: Target,
     },
-    /// Check every record of a backup, or with no file, of the store
+    /// Check a backup, or with no file, the store; it changes nothing
     Verify {
         /// A file that `store export` wrote; --config names its seal key
         file: Option<PathBuf>,
         #[command(flatten)]
         source: Source,
     },
-    /// Rebuild a damaged embedded store from the records that it still holds; stop its node first
+    /// Let a damaged embedded store start again, and say what was lost; stop its node first
     Repair(Target),
+    /// Build the index by which `revoke` finds sessions in Redis; earlier releases then refuse it
+    Index(Target),
 }
 
 #[derive(clap::Args)]
@@ -83,13 +85,14 @@ pub(super) async fn run(command: Command) -> Result<()> {
         Command::Import { file, target } => import(&file, &target).await,
         Command::Verify { file, source } => verify(file.as_deref(), &source).await,
         Command::Repair(target) => repair(&target),
+        Command::Index(target) => index(&target).await,
     }
 }
 
 async fn export(path: &Path, source: &Source) -> Result<()> {
     let mut draft = draft_for(path).with_context(|| format!("cannot write {}", path.display()))?;
     let save = async |piece: &[u8], _| draft.write_all(piece).context("cannot write");
-    let contents = read("exporting", source.pieces().await?, None, save).await;
+    let contents = read("exporting", source.pieces(false).await?, None, save).await;
     let contents = contents.context("no backup was made")?;
     publish(draft, path).with_context(|| format!("cannot write {}", path.display()))?;
     if contents.damaged > 0 {
@@ -103,7 +106,8 @@ async fn export(path: &Path, source: &Source) -> Result<()> {
 
 async fn verify(path: Option<&Path>, source: &Source) -> Result<()> {
     let Some(path) = path else {
-        let contents = read("verifying", source.pieces().await?, None, async |_, _| Ok(())).await?;
+        let contents =
+            read("verifying", source.pieces(true).await?, None, async |_, _| Ok(())).await?;
         report(source.node.json, summary(&contents))?;
         ensure!(contents.damaged == 0, "{} records of the store do not open", contents.damaged);
         return Ok(());
@@ -119,7 +123,7 @@ async fn import(path: &Path, target: &Target) -> Result<()> {
     let (mut file, contents) = open_backup(path, seal_of(&settings)).await?;
     file.rewind().with_context(|| format!("{} must be a regular file", path.display()))?;
 
-    let destination = Destination::begin(settings, &contents).await.map_err(plain)?;
+    let mut destination = Destination::begin(settings, &contents).await.map_err(plain)?;
     let mut written = 0;
     let add = async |_: &[u8], rows: Vec<Row>| {
         written += destination.add(&rows).await.map_err(plain)?;
@@ -132,9 +136,15 @@ async fn import(path: &Path, target: &Target) -> Result<()> {
     let mut fields = summary(&contents);
     fields.push(("written", written.into()));
     report(target.json, fields)?;
-    complain(
-        "note: sessions that were revoked after the backup was taken are back; revoke them again",
-    );
+    complain(match destination {
+        Destination::Embedded(_) => {
+            "note: what was revoked in this data folder has stayed out; other sessions that were \
+             revoked after the backup was taken are back, so revoke them again"
+        }
+        Destination::Redis(_) => {
+            "note: sessions that were revoked after the backup was taken are back; revoke them again"
+        }
+    });
     Ok(())
 }
 
@@ -144,19 +154,37 @@ fn repair(target: &Target) -> Result<()> {
     };
     let found = embedded::repair(&settings).map_err(plain)?;
     let fields = vec![
+        ("cause", found.cause.as_deref().unwrap_or("none").into()),
         ("sound", found.sound.into()),
         ("damaged", found.damaged.into()),
         ("lost", found.lost.map_or(json!("unknown"), Value::from)),
-        ("old_file", found.kept.display().to_string().into()),
+        ("revoked_again", found.revoked_again.into()),
+        ("old_file", found.old_file.map(|path| path.display().to_string()).into()),
     ];
-    Ok(report(target.json, fields)?)
+    report(target.json, fields)?;
+    if found.lost != Some(0) {
+        complain("note: a lost session gets 5403, unless `store import` brings it back");
+    }
+    if found.lost.is_none() {
+        complain("note: the witness is gone; after an import or an older copy, revoke again");
+    }
+    Ok(())
+}
+
+async fn index(target: &Target) -> Result<()> {
+    let Store::Redis(settings) = Store::read(&target.config)? else {
+        bail!("an embedded store builds its index at each start");
+    };
+    let sessions = async { connect(*settings).await?.build_index().await }.await.map_err(plain)?;
+    Ok(report(target.json, vec![("sessions", sessions.into())])?)
 }
 
 impl Source {
-    async fn pieces(&self) -> Result<Pieces<'static>> {
+    async fn pieces(&self, verifies: bool) -> Result<Pieces<'static>> {
         if !self.direct {
             let client = self.node.client(PATIENCE)?;
-            let response = client.send(client.request(Method::GET, "/backup")).await?;
+            let path = if verifies { "/backup?verify" } else { "/backup" };
+            let response = client.send(client.request(Method::GET, path)).await?;
             let pieces = stream::try_unfold(response, |mut response| async {
                 let piece = response.chunk().await.context("the node has stopped sending")?;
                 Ok(piece.map(|piece| (piece.to_vec(), response)))
@@ -165,9 +193,9 @@ impl Source {
         }
         let (backup, redis) =
             match Store::read(&self.node.config().context("--direct needs --config")?)? {
-                Store::Embedded(settings) => (embedded::export(&settings, &Clock::default()), None),
+                Store::Embedded(settings) => (embedded::export(&settings, verifies), None),
                 Store::Redis(settings) => {
-                    let redis = connect(*settings).await.map_err(plain)?;
+                    let redis = RedisStore::open_for_reading(*settings).await.map_err(plain)?;
                     (redis.backup().await, Some(redis))
                 }
             };
@@ -179,7 +207,7 @@ impl Source {
 }
 
 enum Destination {
-    Embedded(embedded::Import),
+    Embedded(Box<embedded::Import>),
     Redis(RedisStore),
 }
 
@@ -187,7 +215,8 @@ impl Destination {
     async fn begin(settings: Store, backup: &Contents) -> Result<Self, StoreError> {
         match settings {
             Store::Embedded(settings) => {
-                embedded::Import::begin(settings, Clock::default(), backup).map(Self::Embedded)
+                embedded::Import::begin(settings, Clock::default(), backup)
+                    .map(|import| Self::Embedded(import.into()))
             }
             Store::Redis(settings) => {
                 let redis = connect(*settings).await?;
@@ -196,7 +225,7 @@ impl Destination {
         }
     }
 
-    async fn add(&self, rows: &[Row]) -> Result<u64, StoreError> {
+    async fn add(&mut self, rows: &[Row]) -> Result<u64, StoreError> {
         match self {
             Self::Embedded(import) => import.add(rows),
             Self::Redis(redis) => redis.import(rows).await,

@@ -107,7 +107,13 @@ impl Gateway {
         // logrotate's habit. There is no file to open again, and unhandled they would kill.
         let _ignored = (handle(SignalKind::user_defined1())?, handle(SignalKind::user_defined2())?);
         let delay = self.config.shutdown.delay();
-        let node = self.start().await?;
+        // A large store takes long to load, and loses nothing if that is cut off.
+        let node = tokio::select! {
+            biased;
+            node = self.start() => node?,
+            _ = terminate.recv() => return Ok(()),
+            _ = interrupt.recv() => return Ok(()),
+        };
         notify(&[NotifyState::Ready]);
 
         let reloads = async {

@@ -35,7 +35,12 @@ pub(super) async fn open(store: config::store::Store, wiring: &mut Wiring) -> Re
     let (clock, registry) = (wiring.clock.clone(), &mut wiring.registry);
     Ok(match store {
         config::store::Store::Embedded(settings) => {
-            Opened::Embedded(EmbeddedStore::open(settings, clock, registry)?.into())
+            // On a thread of its own, so that a signal can end a long load.
+            let mut lent = std::mem::take(registry);
+            let open = move || (EmbeddedStore::open(settings, clock, &mut lent), lent);
+            let store;
+            (store, *registry) = tokio::task::spawn_blocking(open).await?;
+            Opened::Embedded(store?.into())
         }
         config::store::Store::Redis(settings) => {
             Opened::Redis(RedisStore::open(*settings, clock, registry).await?.into())

@@ -15,7 +15,7 @@ use crate::base::net::http::read_body;
 use crate::base::text::{self, excerpt};
 use crate::bsf::{Found, Lookup, LookupError};
 
-/// The body has one name a line. They share one pass over the store.
+/// The body has one name a line. They share one search of the store.
 const MAX_NAMES: usize = 1000;
 const MAX_BODY: usize = 512 * MAX_NAMES;
 
@@ -64,13 +64,18 @@ async fn carry_out(lookup: &Lookup, body: &str, peer: IpAddr) -> Response {
     names.iter().zip(&results).for_each(|(name, found)| record(name, found, peer));
 
     let sessions: usize = results.iter().map(|found| found.dropped_sessions).sum();
+    let full_pass = results.iter().find_map(|found| found.full_pass.as_deref());
+    if let Some(cause) = full_pass {
+        tracing::warn!(cause, "a revocation had to read every session");
+    }
     let doubts = names.iter().zip(&results).filter_map(|(name, found)| {
         Some(format!("{} may still have keys: {}\n", excerpt(name), found.doubt.as_ref()?))
     });
     let doubts: String = doubts.collect();
     if !doubts.is_empty() {
-        return (StatusCode::CONFLICT, format!("{doubts}Sessions dropped in all: {sessions}\n"))
-            .into_response();
+        let note = full_pass.map(|cause| format!("Every session was read: {cause}\n"));
+        let text = format!("{doubts}Sessions dropped in all: {sessions}\n");
+        return (StatusCode::CONFLICT, text + &note.unwrap_or_default()).into_response();
     }
     let each = names.iter().zip(&results).map(|(name, found)| {
         json!({
@@ -80,7 +85,10 @@ async fn carry_out(lookup: &Lookup, body: &str, peer: IpAddr) -> Response {
             "challenges": found.dropped_challenges,
         })
     });
-    let answer = json!({ "sessions": sessions, "subscribers": Vec::from_iter(each) });
+    let mut answer = json!({ "sessions": sessions, "subscribers": Vec::from_iter(each) });
+    if let Some(cause) = full_pass {
+        answer["full_pass"] = cause.into();
+    }
     ([(CONTENT_TYPE, "application/json")], format!("{answer}\n")).into_response()
 }
 

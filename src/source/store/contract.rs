@@ -13,10 +13,12 @@ use super::{GUSS_LIFETIME, Seal, TMPI_LIFETIME};
 use crate::base::secret::Secret;
 use crate::base::time::{Clock, Timestamp};
 use crate::bsf::guesses::{Known, Run};
-use crate::bsf::{Challenge, ChallengeId, Fate, Filter, Guesses, Mark, Proof, Session, Store};
+use crate::bsf::{
+    Challenge, ChallengeId, Fate, Filter, Guesses, Mark, Proof, Query, Session, Store, terms,
+};
 use crate::gba::aka::Res;
 use crate::gba::kdf::{MasterKey, Mode};
-use crate::gba::{Guss, Impi, Rand, Tmpi};
+use crate::gba::{Guss, Impi, Rand, Tmpi, Uss, UssList};
 
 pub(super) const OLD_KEY: &str = "000102030405060708090a0b0c0d0e0f101112131415161718191a1b1c1d1e1f";
 pub(super) const NEW_KEY: &str = "f0e1d2c3b4a5968778695a4b3c2d1e0ff0e1d2c3b4a5968778695a4b3c2d1e0f";
@@ -50,6 +52,17 @@ pub(super) fn guss() -> Guss {
         Guss::parse(text.as_bytes()).unwrap()
     });
     GUSS.clone()
+}
+
+pub(super) fn settings_with(identities: &[&str]) -> UssList {
+    let uids: String = identities.iter().map(|uri| format!("<uid>{uri}</uid>")).collect();
+    let xml = format!(r#"<uss id="1" type="1"><uids>{uids}</uids></uss>"#);
+    UssList::from_parts("", vec![Uss::from_parts("1", None, &xml)])
+}
+
+/// Picks all that the index has under a term.
+pub(super) fn under(term: &str) -> Query {
+    Query { terms: vec![term.to_owned()], filter: Arc::new(|_, _, _| true) }
 }
 
 /// Valid for an hour from the start of [`clock`].
@@ -103,7 +116,7 @@ pub(super) const KEPT: &str = "001010000000042@ims.mnc001.mcc001.3gppnetwork.org
 
 /// Saves one record of each lasting kind. Returns the sequence number.
 pub(super) async fn save_one_of_each(store: &dyn Store) -> u64 {
-    store.put_session(session(KEPT, 42), Some(Tmpi([42; 24]))).await.unwrap();
+    store.put_session(session(KEPT, 42), Some(Tmpi([42; 24])), None).await.unwrap();
     store.set_guss(&impi(KEPT), Some(&guss())).await.unwrap();
     store.next_sequence(&impi(KEPT), 1000).await.unwrap()
 }
@@ -133,7 +146,9 @@ pub(super) async fn check(a: &dyn Store, b: &dyn Store, clock: &Clock) {
     assert_eq!((contents.records, contents.sessions, contents.counters), (5, 1, 1));
     find_one_of_each(b, sequence).await;
     a_search_finds_and_drops_what_its_filter_picks(a, b).await;
+    the_index_has_each_spelling_and_identity(a, b).await;
     marks_and_guesses_go_by_any_spelling(a, b, clock).await;
+    a_bootstrap_cannot_slip_past_a_revocation(a, b, clock).await;
     the_newest_sessions_and_tmpi_stay(a, b).await;
     revocation_spares_the_counter_and_others(a, b).await;
     a_repeated_rand_harms_nobody(a, b).await;
@@ -144,21 +159,63 @@ pub(super) async fn check(a: &dyn Store, b: &dyn Store, clock: &Clock) {
 }
 
 async fn a_search_finds_and_drops_what_its_filter_picks(a: &dyn Store, b: &dyn Store) {
-    let (sought, id) = (session("challenged@example.net", 50), ChallengeId([50; 32]));
-    a.put_session(sought.clone(), None).await.unwrap();
-    a.put_session(session("bystander@example.net", 51), None).await.unwrap();
-    a.put_challenge(id, challenge(52)).await.unwrap();
-    let filter: Filter = Arc::new(|impi, _, _| impi.as_str().starts_with("challenged"));
+    let sought = session("sought@example.net", 50);
+    a.put_session(sought.clone(), None, None).await.unwrap();
+    a.put_session(session("bystander@example.net", 51), None, None).await.unwrap();
+    let filter: Filter = Arc::new(|impi, _, _| impi.as_str().starts_with("sought"));
     for (fate, left) in [(Fate::Keep, &[50, 51][..]), (Fate::Drop, &[51])] {
-        let picked = b.search(filter.clone(), fate).await.unwrap();
-        assert_eq!(picked.sessions, std::slice::from_ref(&sought));
-        assert_eq!(Vec::from_iter(picked.challenges), [(rand(52), sought.key.impi.clone())]);
+        let query = Query { terms: terms::of_session(&sought), filter: filter.clone() };
+        assert_eq!(b.search(query, fate).await.unwrap().sessions, std::slice::from_ref(&sought));
         assert_eq!(held(a, 50..=51).await, left);
     }
-    assert_eq!(a.take_challenge(&id).await.unwrap(), None);
     assert_eq!(a.revoke(&sought.key.impi).await.unwrap(), 0);
-    b.drop_session(&rand(51)).await.unwrap();
-    assert!(held(a, [51]).await.is_empty());
+}
+
+async fn the_index_has_each_spelling_and_identity(a: &dyn Store, b: &dyn Store) {
+    eventually("the index is trusted", async || {
+        b.search(under("any"), Fate::Keep).await.unwrap().full_pass.is_none()
+    })
+    .await;
+    let many = Vec::from_iter((0..17).map(|number| format!("tel:+4{number}")));
+    let owners = [
+        (60, "MARÜ@example.net", vec!["tel:+1-555-01", "sip:m@Example.net;transport=tcp"]),
+        (61, "mary@example.net", vec!["sip:+155501@example.net;user=phone"]),
+        (62, "001010000000062", many.iter().map(String::as_str).collect()),
+    ];
+    for (number, name, identities) in owners {
+        let session = Session { uss: settings_with(&identities), ..session(name, number) };
+        a.put_session(session, None, None).await.unwrap();
+    }
+    for (term, expected) in [
+        ("mary@example.net", &[60, 61][..]),
+        ("maru@example.net", &[60]),
+        ("number +155501", &[60, 61]),
+        ("sip m@example.net", &[60]),
+        ("many identities", &[62]),
+        ("number +155502", &[]),
+    ] {
+        let picked = b.search(under(term), Fate::Keep).await.unwrap();
+        let mut found = Vec::from_iter(picked.sessions.iter().map(|session| session.key.rand));
+        found.sort_unstable();
+        assert_eq!(
+            (found, picked.full_pass),
+            (expected.iter().map(|it| rand(*it)).collect(), None)
+        );
+    }
+}
+
+async fn a_bootstrap_cannot_slip_past_a_revocation(a: &dyn Store, b: &dyn Store, clock: &Clock) {
+    for (number, term) in [(70, "late@example.org"), (71, "number +77")] {
+        let late =
+            Session { uss: settings_with(&["tel:+77"]), ..session("late@example.org", number) };
+        let terms = terms::of_owner(&late.key.impi, &late.uss);
+        let before = a.mark(&terms).await.unwrap();
+        b.set_mark(term, Mark([number as u8; 16]), clock.now().plus(HOUR)).await.unwrap();
+        assert!(!a.put_session(late.clone(), None, before).await.unwrap());
+        assert!(held(b, [number]).await.is_empty());
+        assert!(a.put_session(late, None, a.mark(&terms).await.unwrap()).await.unwrap());
+        assert_eq!(held(b, [number]).await, [number]);
+    }
 }
 
 async fn marks_and_guesses_go_by_any_spelling(a: &dyn Store, b: &dyn Store, clock: &Clock) {
@@ -170,10 +227,10 @@ async fn marks_and_guesses_go_by_any_spelling(a: &dyn Store, b: &dyn Store, cloc
     assert_ne!(is_first, is_second);
     assert_eq!(b.guesses(&one).await.unwrap(), if is_first { first } else { second });
 
-    assert_eq!(b.mark(&other).await.unwrap(), None);
-    a.set_mark(&one, Mark([1; 16]), clock.now().plus(HOUR)).await.unwrap();
-    assert_eq!(b.mark(&other).await.unwrap(), Some(Mark([1; 16])));
-    assert_eq!(b.mark(&impi("zoey@example.net")).await.unwrap(), None);
+    assert_eq!(b.mark(&terms::of_impi(&other)).await.unwrap(), None);
+    a.set_mark(one.as_str(), Mark([1; 16]), clock.now().plus(HOUR)).await.unwrap();
+    assert_eq!(b.mark(&terms::of_impi(&other)).await.unwrap(), Some(Mark([1; 16])));
+    assert_eq!(b.mark(&["zoey@example.net".into()]).await.unwrap(), None);
     assert_eq!(b.guesses(&other).await.unwrap(), none);
 }
 
@@ -183,9 +240,9 @@ async fn the_newest_sessions_and_tmpi_stay(a: &dyn Store, b: &dyn Store) {
         "001010000000001@IMS.mnc001.mcc001.3gppnetwork.org",
         "001010000000001",
     ];
-    a.put_session(session(spellings[0], 1), Some(Tmpi([1; 24]))).await.unwrap();
-    b.put_session(session(spellings[1], 2), Some(Tmpi([2; 24]))).await.unwrap();
-    a.put_session(session(spellings[2], 3), None).await.unwrap();
+    a.put_session(session(spellings[0], 1), Some(Tmpi([1; 24])), None).await.unwrap();
+    b.put_session(session(spellings[1], 2), Some(Tmpi([2; 24])), None).await.unwrap();
+    a.put_session(session(spellings[2], 3), None, None).await.unwrap();
     assert_eq!(held(b, 1..=4).await, [2, 3]);
     assert_eq!(a.impi_of(&Tmpi([1; 24])).await.unwrap(), None);
     assert_eq!(a.impi_of(&Tmpi([2; 24])).await.unwrap(), Some(impi(spellings[1])));
@@ -193,9 +250,9 @@ async fn the_newest_sessions_and_tmpi_stay(a: &dyn Store, b: &dyn Store) {
 
 async fn revocation_spares_the_counter_and_others(a: &dyn Store, b: &dyn Store) {
     let lost = impi("lost@example.net");
-    a.put_session(session("lost@example.net", 10), None).await.unwrap();
-    a.put_session(session("lost@example.net", 11), Some(Tmpi([11; 24]))).await.unwrap();
-    a.put_session(session("other@example.net", 12), None).await.unwrap();
+    a.put_session(session("lost@example.net", 10), None, None).await.unwrap();
+    a.put_session(session("lost@example.net", 11), Some(Tmpi([11; 24])), None).await.unwrap();
+    a.put_session(session("other@example.net", 12), None, None).await.unwrap();
     a.set_guss(&lost, Some(&guss())).await.unwrap();
     let sequence = a.next_sequence(&lost, 0).await.unwrap();
 
@@ -213,13 +270,13 @@ async fn revocation_spares_the_counter_and_others(a: &dyn Store, b: &dyn Store) 
 
 async fn a_repeated_rand_harms_nobody(a: &dyn Store, b: &dyn Store) {
     let tmpi = Tmpi([21; 24]);
-    a.put_session(session("first@example.net", 20), None).await.unwrap();
+    a.put_session(session("first@example.net", 20), None, None).await.unwrap();
     let mut again = session("first@example.net", 21);
     for _ in 0..3 {
         again.expires = again.expires.plus(Duration::from_secs(1));
-        a.put_session(again.clone(), Some(tmpi)).await.unwrap();
+        a.put_session(again.clone(), Some(tmpi), None).await.unwrap();
     }
-    let error = b.put_session(session("second@example.net", 21), None).await.unwrap_err();
+    let error = b.put_session(session("second@example.net", 21), None, None).await.unwrap_err();
     assert!(error.0.contains("another subscriber"), "{error}");
     assert_eq!(b.revoke(&impi("second@example.net")).await.unwrap(), 0);
     assert_eq!(b.session(&rand(21)).await.unwrap().unwrap(), again);
@@ -227,7 +284,8 @@ async fn a_repeated_rand_harms_nobody(a: &dyn Store, b: &dyn Store) {
     assert_eq!(b.revoke(&again.key.impi).await.unwrap(), 2);
 
     let rivals = [(a, "third@example.net"), (b, "fourth@example.net")];
-    let puts = join_all(rivals.map(|(node, name)| node.put_session(session(name, 22), None))).await;
+    let puts =
+        join_all(rivals.map(|(node, name)| node.put_session(session(name, 22), None, None))).await;
     assert_ne!(puts[0].is_ok(), puts[1].is_ok());
     let (_, loser) = rivals[usize::from(puts[0].is_ok())];
     assert_eq!(a.revoke(&impi(loser)).await.unwrap(), 0);
@@ -257,8 +315,9 @@ async fn sequence_numbers_only_rise(a: &dyn Store, b: &dyn Store) {
 
 async fn racing_and_abandoned_writes_leave_nothing_unlisted(a: &dyn Store, b: &dyn Store) {
     let name = "busy@example.net";
-    let put = |number: u32| [a, b][number as usize % 2].put_session(session(name, number), None);
-    join_all((100..110).map(put)).await.into_iter().for_each(Result::unwrap);
+    let put =
+        |number: u32| [a, b][number as usize % 2].put_session(session(name, number), None, None);
+    join_all((100..110).map(put)).await.into_iter().for_each(|put| assert!(put.unwrap()));
     assert_eq!(held(a, 100..110).await.len(), 2);
 
     for number in 110..130 {
@@ -271,23 +330,23 @@ async fn racing_and_abandoned_writes_leave_nothing_unlisted(a: &dyn Store, b: &d
         }
     }
     // Each node's calls reach the store in order, so these come after what was abandoned.
-    join_all([put(130), put(131)]).await.into_iter().for_each(Result::unwrap);
+    join_all([put(130), put(131)]).await.into_iter().for_each(|put| assert!(put.unwrap()));
     a.revoke(&impi(name)).await.unwrap();
     assert!(held(b, 100..=131).await.is_empty());
 }
 
 async fn things_expire(a: &dyn Store, b: &dyn Store, clock: &Clock) {
     let (early, tmpi) = (impi("early@example.net"), Tmpi([30; 24]));
-    a.put_session(session("early@example.net", 30), None).await.unwrap();
-    a.put_session(session("idle@example.net", 31), Some(tmpi)).await.unwrap();
+    a.put_session(session("early@example.net", 30), None, None).await.unwrap();
+    a.put_session(session("idle@example.net", 31), Some(tmpi), None).await.unwrap();
     a.set_guss(&impi("idle@example.net"), Some(&guss())).await.unwrap();
     let sequence = a.next_sequence(&early, 0).await.unwrap();
-    a.put_session(session("early@example.net", 32), Some(Tmpi([32; 24]))).await.unwrap();
+    a.put_session(session("early@example.net", 32), Some(Tmpi([32; 24])), None).await.unwrap();
 
     // The RAND of an expired session is free, and its new owner is safe from the old.
     clock.advance(3600);
     let late = Session { expires: clock.now().plus(HOUR), ..session("late@example.net", 30) };
-    b.put_session(late.clone(), None).await.unwrap();
+    b.put_session(late.clone(), None, None).await.unwrap();
     assert_eq!(a.revoke(&early).await.unwrap(), 0);
     assert_eq!(a.session(&rand(30)).await.unwrap().unwrap(), late);
 

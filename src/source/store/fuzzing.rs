@@ -6,6 +6,7 @@ use super::Seal;
 use super::backup::Parser;
 use super::index::Index;
 use super::record::{Counter, Names, Record, never};
+use super::redis::listing::Listing;
 use crate::bsf::{Challenge, Guesses, Proof, Session};
 use crate::gba::fuzzing::GUSS;
 use crate::gba::kdf::Mode;
@@ -56,6 +57,7 @@ pub(crate) fn run(bytes: &[u8]) {
         check::<Names>,
         check::<Impi>,
         check::<Guesses>,
+        check::<Listing>,
     ] {
         check(bytes);
     }

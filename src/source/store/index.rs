@@ -3,6 +3,7 @@
 use super::record::{Field, Name, Record, Unreadable, fields};
 use crate::base::time::Timestamp;
 use crate::base::wire::Reader;
+use crate::bsf::Session;
 
 /// Each list has its oldest entry first.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -15,6 +16,12 @@ pub(super) struct Index {
 pub(super) struct Entry {
     pub(super) name: Name,
     pub(super) expires: Timestamp,
+}
+
+impl Entry {
+    pub(super) fn of(session: &Session) -> Self {
+        Self { name: session.key.rand, expires: session.expires }
+    }
 }
 
 impl Index {
@@ -52,6 +59,19 @@ impl Index {
         self.sessions.extend(other.sessions);
         self.tmpis.extend(other.tmpis);
         self
+    }
+
+    /// With the entries of a backup's list in front, and in its order.
+    pub(super) fn after(&self, older: &Self) -> Self {
+        let merge = |ours: &[Entry], older: &[Entry]| {
+            let is_outdated = |old: &Entry| ours.iter().any(|it| it.name == old.name && it != old);
+            let front = older.iter().filter(|old| !is_outdated(old));
+            front.chain(ours.iter().filter(|entry| !older.contains(entry))).copied().collect()
+        };
+        Self {
+            sessions: merge(&self.sessions, &older.sessions),
+            tmpis: merge(&self.tmpis, &older.tmpis),
+        }
     }
 
     /// When the last entry expires.

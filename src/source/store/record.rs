@@ -130,7 +130,16 @@ impl Names {
 
     /// One name for all the IMPIs that an HSS may take for this one.
     pub(super) fn any_spelling(&self, impi: &Impi) -> Name {
-        self.name(b"spelling ", spelling::key(impi).as_bytes())
+        self.term(&spelling::key(impi))
+    }
+
+    pub(super) fn term(&self, term: &str) -> Name {
+        self.name(b"spelling ", term.as_bytes())
+    }
+
+    /// Shows whether a state of Redis, and this key, are the same as at another time.
+    pub(super) fn fingerprint(&self, state: &str) -> Name {
+        self.name(b"fingerprint ", state.as_bytes())
     }
 
     pub(super) fn tmpi(&self, tmpi: &Tmpi) -> Name {

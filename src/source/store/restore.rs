@@ -40,13 +40,9 @@ pub(super) fn merge(
             is_higher.then(|| (seal.seal(at.name, never(), &counter), never()))
         }
         (Index::KIND, Some(held)) => {
-            let (mut older, held): (Index, Index) =
-                (seal.open(at.name, sealed)?, seal.open(at.name, held)?);
-            older.remove(&held);
-            (older != Index::default()).then(|| {
-                let index = older.joined(held);
-                (seal.seal(at.name, index.expires(), &index), index.expires())
-            })
+            let held: Index = seal.open(at.name, held)?;
+            let index = held.after(&seal.open(at.name, sealed)?);
+            (index != held).then(|| (seal.seal(at.name, index.expires(), &index), index.expires()))
         }
         (_, Some(_)) => None,
         (_, None) => Some((seal.reseal(*at, sealed)?.unwrap_or_else(|| sealed.clone()), expires)),

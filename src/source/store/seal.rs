@@ -8,15 +8,18 @@ use chacha20poly1305::aead::{Aead, Payload};
 use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
 use zeroize::Zeroizing;
 
-use super::record::{Address, Name, Record, Unreadable, mac};
+use super::record::{Address, Name, Names, Record, Unreadable, mac, never};
 use crate::base::secret::{Secret, random};
 use crate::base::text;
 use crate::base::time::Timestamp;
 use crate::base::wire::Reader;
 use crate::bsf::StoreError;
 
-/// The first byte of every record.
-const FORMAT: u8 = 1;
+/// The first byte of a record.
+pub(super) const FORMAT: u8 = 1;
+
+/// The same bytes as format 1. On the naming key, it keeps out the releases that have no index.
+pub(super) const INDEXED_FORMAT: u8 = 2;
 
 const MAX_KEYS: usize = 16;
 
@@ -73,7 +76,11 @@ impl Seal {
     }
 
     pub(super) fn seal<R: Record>(&self, name: Name, expires: Timestamp, record: &R) -> Vec<u8> {
-        self.seal_bytes(R::at(name), expires, &record.to_bytes())
+        self.seal_bytes(FORMAT, R::at(name), expires, &record.to_bytes())
+    }
+
+    pub(super) fn seal_names(&self, format: u8, names: &Names) -> Vec<u8> {
+        self.seal_bytes(format, Names::at(Names::OWN), never(), &names.to_bytes())
     }
 
     pub(super) fn open<R: Record>(&self, name: Name, sealed: &[u8]) -> Result<R, Unreadable> {
@@ -114,15 +121,16 @@ impl Seal {
         if envelope.key_id == self.first.id {
             return Ok(None);
         }
-        Ok(Some(self.seal_bytes(at, envelope.expires, &self.open_bytes(at, &envelope)?)))
+        let plain = self.open_bytes(at, &envelope)?;
+        Ok(Some(self.seal_bytes(envelope.format, at, envelope.expires, &plain)))
     }
 
     fn keys(&self) -> impl Iterator<Item = &SealKey> {
         std::iter::once(&*self.first).chain(&*self.others)
     }
 
-    fn seal_bytes(&self, at: Address, expires: Timestamp, plain: &[u8]) -> Vec<u8> {
-        let header = [&[FORMAT][..], &self.first.id, &expires.unix().to_be_bytes()].concat();
+    fn seal_bytes(&self, format: u8, at: Address, expires: Timestamp, plain: &[u8]) -> Vec<u8> {
+        let header = [&[format][..], &self.first.id, &expires.unix().to_be_bytes()].concat();
         let nonce: [u8; 24] = random();
         let payload = Payload { msg: plain, aad: &[&header[..], &at.to_bytes()].concat() };
         #[expect(clippy::expect_used, reason = "it fails only beyond 256 GiB")]
@@ -166,6 +174,7 @@ impl SealKey {
 struct Envelope<'a> {
     /// The format, the key's id and the expiry, as they stand in the record.
     header: &'a [u8],
+    format: u8,
     key_id: [u8; 4],
     expires: Timestamp,
     nonce: [u8; 24],
@@ -175,15 +184,16 @@ struct Envelope<'a> {
 impl<'a> Envelope<'a> {
     fn parse(sealed: &'a [u8]) -> Result<Self, Unreadable> {
         let mut reader = Reader::new(sealed);
-        match reader.u8()? {
-            FORMAT => {}
+        let format = reader.u8()?;
+        match format {
+            FORMAT | INDEXED_FORMAT => {}
             0 => return Err(Unreadable::Damaged),
             newer => return Err(Unreadable::Newer(newer)),
         }
         let key_id = reader.array()?;
         let expires = Timestamp::from_unix(i64::from_be_bytes(reader.array()?));
         let header = &sealed[..sealed.len() - reader.rest().len()];
-        Ok(Self { header, key_id, expires, nonce: reader.array()?, body: reader.rest() })
+        Ok(Self { header, format, key_id, expires, nonce: reader.array()?, body: reader.rest() })
     }
 }
 

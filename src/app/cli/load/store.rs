@@ -61,7 +61,9 @@ pub(super) async fn run(args: Args) -> Result<()> {
         let key = master_key(number, number / each, mode)?;
         let btid = Btid::format(&key.rand, &bsf.settings.domain);
         let line = sessions::line(&btid, &key.me_key(&naf_id));
-        store.put_session(Session { key, created, expires, uss: guss.uss.clone() }, None).await?;
+        store
+            .put_session(Session { key, created, expires, uss: guss.uss.clone() }, None, None)
+            .await?;
         anyhow::Ok(line)
     };
 

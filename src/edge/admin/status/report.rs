@@ -1,7 +1,7 @@
 //! The state of a node, and what is wrong with it.
 
 use std::collections::BTreeMap;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
@@ -16,6 +16,7 @@ const DAY: i64 = 86_400;
 /// As in the shipped alerts.
 const MIN_DAYS_LEFT: i64 = 14;
 const MAX_FAILED_PERCENT: u64 = 5;
+const EVICTIONS_SHOWN_FOR: Duration = Duration::from_secs(3600);
 
 /// The answer of `GET /status`.
 #[derive(Debug, Serialize, Deserialize)]
@@ -123,6 +124,14 @@ impl Status {
         let is_told = problems.iter().any(|problem| problem.starts_with("the store"));
         if self.store.as_ref().is_some_and(|store| !store.up) && !is_told {
             problems.push("the store is not fully available".to_owned());
+        }
+        let evicted = readings.sum("store_eviction_timestamp_seconds").unwrap_or(0.0) as i64;
+        if Timestamp::now().since(Timestamp::from_unix(evicted)) < EVICTIONS_SHOWN_FOR {
+            problems.push(
+                "Redis has evicted keys in the last hour, so valid sessions may get 5403; give it \
+                 more memory, and set maxmemory-policy noeviction"
+                    .to_owned(),
+            );
         }
         for Link { name, cause, .. } in self.links.iter().filter(|link| !link.up) {
             let cause = cause.as_ref().map(|cause| format!(": {cause}")).unwrap_or_default();

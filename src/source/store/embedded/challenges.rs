@@ -55,6 +55,10 @@ impl Challenges {
         self.drop_oldest_while(|_, oldest| oldest.expires <= now);
     }
 
+    pub(super) fn mark(&self, terms: &[Name]) -> Option<Mark> {
+        Mark::sum(terms.iter().map(|term| self.marks.get(term).map(|(mark, _)| *mark)))
+    }
+
     pub(super) fn len(&self) -> usize {
         self.serials.len()
     }

@@ -1,6 +1,6 @@
-//! How much of a commit an error spoils.
+//! How much an error spoils.
 
-use std::io;
+use std::io::{self, ErrorKind};
 
 use crate::bsf::StoreError;
 use crate::source::store::record::Unreadable;
@@ -10,20 +10,27 @@ pub(super) enum Failure {
     /// One call fails, before it has changed anything.
     #[error("{}", .0.0)]
     Refused(#[from] StoreError),
-    /// The whole batch fails, and the database must be opened again.
+    /// The whole commit fails, and the database must be opened again.
     #[error("{0}")]
     Disk(redb::Error),
+    /// Trying again cannot help.
+    #[error("{0}. To go on, stop the node and run `zn-gateway store repair`")]
+    Damaged(String),
 }
 
 impl Failure {
-    /// Whether the file is not as redb wrote it, so that trying again cannot help.
-    pub(super) fn is_damage(&self) -> bool {
-        match self {
-            Self::Disk(redb::Error::Corrupted(_) | redb::Error::UpgradeRequired(_)) => true,
-            Self::Disk(redb::Error::Io(error)) => {
-                matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof)
+    pub(super) fn damaged(cause: impl std::fmt::Display) -> Self {
+        Self::Damaged(format!("store.redb is damaged: {cause}"))
+    }
+
+    fn of(error: redb::Error) -> Self {
+        use redb::Error::{Corrupted, Io, TableDoesNotExist, UpgradeRequired};
+        match &error {
+            Corrupted(_) | UpgradeRequired(_) | TableDoesNotExist(_) => Self::damaged(error),
+            Io(io) if matches!(io.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof) => {
+                Self::damaged(io)
             }
-            _ => false,
+            _ => Self::Disk(error),
         }
     }
 }
@@ -38,10 +45,10 @@ macro_rules! disk_errors {
     ($($error:ty),+) => {$(
         impl From<$error> for Failure {
             fn from(error: $error) -> Self {
-                Self::Disk(error.into())
+                Self::of(error.into())
             }
         }
     )+};
 }
-disk_errors!(io::Error, redb::StorageError, redb::TableError, redb::DatabaseError);
-disk_errors!(redb::TransactionError, redb::CommitError);
+disk_errors!(io::Error, redb::BackendError, redb::StorageError, redb::TableError);
+disk_errors!(redb::DatabaseError, redb::TransactionError, redb::CommitError);

@@ -1,71 +1,63 @@
 //! The store of a single node: a file that one thread writes, and the sessions again in memory.
 
 mod batch;
-mod catalog;
 mod challenges;
-mod checked;
-mod disk;
-mod epoch;
+mod database;
 mod failure;
+mod file;
 mod folder;
 mod horizon;
 mod load;
-mod pages;
-mod progress;
-mod salvage;
+mod repair;
+mod sequence;
 mod sessions;
-mod start;
+mod shared;
+mod tables;
 #[cfg(test)]
 mod tests;
 mod transfer;
+mod witness;
 mod writer;
 
+use std::io::ErrorKind;
 use std::num::NonZeroU8;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, SyncSender, TrySendError};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
-use prometheus_client::metrics::counter::Counter;
 use prometheus_client::registry::Registry;
-use tokio::sync::oneshot;
+use tokio::sync::{SetOnce, oneshot};
 
 use self::batch::Batch;
-use self::catalog::Catalog;
-use self::challenges::Challenges;
+use self::database::Database;
 use self::failure::Failure;
-use self::folder::Folder;
+use self::folder::{Access, DATABASE, Disk, Folder};
 use self::horizon::Horizon;
-use self::load::Loader;
-use self::progress::Progress;
-use self::sessions::Sessions;
-pub(crate) use self::start::{inspect, repair};
+use self::load::{Loaded, load};
+pub(crate) use self::repair::repair;
+use self::shared::{Metrics, Shared};
+use self::transfer::Snapshot;
 pub(crate) use self::transfer::{Import, export};
-use self::writer::{Job, Metrics, Writer};
-use super::Seal;
-use super::record::Names;
+use self::witness::Testimony;
+use self::writer::{Job, Writer};
+use super::record::{Name, Names};
+use super::{EMPTY, Seal};
 use crate::base::time::{Clock, Timestamp};
 use crate::bsf::{
-    Backup, Census, Challenge, ChallengeId, Fate, Filter, Guesses, Mark, Picked, Session, Store,
-    StoreError, Watch,
+    Backup, Census, Challenge, ChallengeId, Fate, Guesses, Mark, Picked, Query, Session, Store,
+    StoreError, Watch, terms,
 };
 use crate::gba::{Guss, Impi, Rand, Tmpi};
-
-/// Calls that share one commit.
-const BATCH: usize = 1024;
 
 /// Calls that may wait for the disk. One more is refused at once.
 const QUEUE: usize = 8192;
 
-/// How long a call waits for the disk, and before that for the load.
+/// How long a call waits for the disk.
 const DEADLINE: Duration = Duration::from_secs(5);
-
-/// Rows from which a store serves sessions while it loads. A smaller one loads in a moment.
-const LARGE: u64 = 100_000;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
@@ -81,107 +73,104 @@ impl Settings {
     }
 }
 
+/// Whether the folder holds a store, whose witness must then suit the seal keys. A node may run.
+pub(crate) fn inspect(settings: &Settings) -> Result<bool, StoreError> {
+    // Whoever checks a configuration may have no right to the data.
+    if let Ok(folder) = Folder::unlocked(&settings.path)
+        && let Err(cause @ Failure::Refused(_)) = Testimony::read(&folder, &settings.seal)
+    {
+        return Err(settings.error(&cause));
+    }
+    Ok(Folder::holds_store(&settings.path).unwrap_or(true))
+}
+
 pub(crate) struct EmbeddedStore {
-    progress: Arc<Progress>,
-    stop: Arc<AtomicBool>,
+    shared: Arc<Shared>,
+    /// Why the writer has ended before its time.
+    broken: Arc<SetOnce<StoreError>>,
     /// `None` once the store is closed, which ends the writer.
     queue: RwLock<Option<SyncSender<Box<dyn Job>>>>,
     writer: Mutex<Option<JoinHandle<()>>>,
 }
 
-/// What the callers and the writer both use, once the sessions are loaded.
-struct Shared {
-    settings: Settings,
-    clock: Clock,
-    names: Names,
-    /// Changed by the writer alone, after the disk.
-    sessions: Sessions,
-    challenges: Mutex<Challenges>,
-    horizon: Mutex<Horizon>,
-    damaged: Counter,
-}
-
 impl EmbeddedStore {
-    /// Blocks until every session can be served and every record is under the first seal key.
+    /// Blocks until the files are checked and every session is in memory.
     pub(crate) fn open(
         settings: Settings,
         clock: Clock,
         registry: &mut Registry,
     ) -> Result<Self, StoreError> {
-        let open = || {
-            let (store, loader) = Self::begin(settings.clone(), clock, registry, LARGE)?;
-            if store.progress.has_catalog() {
-                let path = settings.path.display();
-                tracing::info!(%path, "the store serves sessions while it loads; bootstraps wait");
-                store.run(settings.clone(), || loader.load())?;
-            } else {
-                let writer = loader.load()?;
-                store.run(settings.clone(), || Ok(writer))?;
-            }
-            Ok(store)
-        };
-        open().map_err(|cause| settings.error(&cause))
+        let opened = Folder::lock(&settings.path)
+            .and_then(|disk| Self::open_on(&disk, settings.clone(), clock, registry));
+        opened.map_err(|cause| settings.error(&cause))
     }
 
-    /// A store that has nothing but its catalog, and that only if the file has `min_rows`.
-    fn begin(
+    fn open_on(
+        disk: &Arc<dyn Disk>,
         settings: Settings,
         clock: Clock,
         registry: &mut Registry,
-        min_rows: u64,
-    ) -> Result<(Self, Loader), Failure> {
-        let folder = Folder::lock(&settings.path)?;
-        let catalog = Catalog::read(&folder.file(), &settings.seal, min_rows);
-        let progress = Arc::new(Progress::new(catalog, clock.clone()));
-        let (queue, jobs) = mpsc::sync_channel(QUEUE);
-        let store = Self {
-            progress: progress.clone(),
-            stop: folder.stop.clone(),
-            queue: RwLock::new(Some(queue)),
-            writer: Mutex::default(),
+    ) -> Result<Self, Failure> {
+        use ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        let is_new = disk.open(DATABASE, Access::Read)?.is_none();
+        let database = match disk.check_room() {
+            Err(full)
+                if !is_new && matches!(full.kind(), StorageFull | QuotaExceeded | FileTooLarge) =>
+            {
+                tracing::error!(cause = %full, "the store cannot write; stored sessions are still served");
+                Database::open(disk, &settings.seal, Access::Read)?
+            }
+            _ => Database::start(disk, &settings.seal, &Names::generate())?,
         };
-        let metrics = Metrics::new(registry);
-        Ok((store, Loader { settings, clock, folder, metrics, jobs, progress }))
+        let Loaded { sessions, valid, damaged, other_records, latest } =
+            load(&database, clock.now())?;
+        let path = settings.path.display();
+        match is_new {
+            true => tracing::info!(%path, "{EMPTY}"),
+            false => tracing::info!(%path, sessions = valid, other_records, "the store is open"),
+        }
+        if damaged > 0 {
+            tracing::error!(damaged, "sessions are damaged and get 5012 until they expire");
+        }
+        let shared = Arc::new(Shared {
+            // The clock may be ahead already, so only what the sessions show is believed.
+            horizon: Horizon::new(latest.unwrap_or(clock.now()), Instant::now()).into(),
+            names: database.state.names.clone(),
+            challenges: Mutex::default(),
+            unsettled: Mutex::default(),
+            metrics: Metrics::new(registry),
+            settings,
+            clock,
+            sessions,
+        });
+        shared.metrics.damaged.inc_by(damaged);
+        Self::run(shared, database)
     }
 
     /// Starts the store's thread.
-    fn run(
-        &self,
-        settings: Settings,
-        load: impl FnOnce() -> Result<Writer, Failure> + Send + 'static,
-    ) -> Result<(), Failure> {
-        let (progress, stop) = (self.progress.clone(), self.stop.clone());
-        let damage = |cause: &dyn std::fmt::Display| {
-            StoreError(format!("store.redb seems damaged: {cause}. The next start checks it"))
-                .into()
-        };
-        let work = move || load()?.run().map_err(|cause| damage(&cause));
+    fn run(shared: Arc<Shared>, database: Database) -> Result<Self, Failure> {
+        let ((queue, jobs), broken) = (mpsc::sync_channel(QUEUE), Arc::new(SetOnce::new()));
+        let writer = Writer::new(shared.clone(), database, jobs);
+        let (settings, report) = (shared.settings.clone(), broken.clone());
         let thread = thread::Builder::new().name("store".into()).spawn(move || {
-            // redb panics on a page that is damaged after the start has checked it.
-            let ended = catch_unwind(AssertUnwindSafe(work));
-            let ended =
-                ended.unwrap_or_else(|_| Err(damage(&"the thread that writes it has died")));
-            let Err(cause) = ended else { return };
-            if stop.load(Ordering::Relaxed) {
-                return progress.end(Err(closed()));
+            let died = |_| Err(StoreError("the thread that writes it has died".into()).into());
+            if let Err(cause) = catch_unwind(AssertUnwindSafe(|| writer.run())).unwrap_or_else(died)
+            {
+                let _ = report.set(settings.error(&cause));
             }
-            progress.end(Err(settings.error(&cause)));
-            let _ = progress.broken.set(settings.error(&cause));
         })?;
-        *self.writer.lock() = Some(thread);
-        Ok(())
+        Ok(Self { shared, broken, queue: Some(queue).into(), writer: Some(thread).into() })
     }
 
-    async fn shared(&self) -> Result<&Arc<Shared>, StoreError> {
-        self.progress.wait().await
+    fn names_of(&self, terms: &[String]) -> Vec<Name> {
+        terms.iter().map(|term| self.shared.names.term(term)).collect()
     }
 
     /// Has the writer do `work`, and returns once its effects are on the disk.
     async fn submit<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut Batch<'_>) -> Result<T, Failure> + Send + 'static,
+        work: impl FnOnce(&mut Batch<'_, '_>) -> Result<T, Failure> + Send + 'static,
     ) -> Result<T, StoreError> {
-        self.shared().await?;
         let (reply, outcome) = oneshot::channel();
         let job = writer::job(work, reply);
         self.queue.read().as_ref().ok_or_else(closed)?.try_send(job).map_err(|it| match it {
@@ -192,12 +181,17 @@ impl EmbeddedStore {
         tokio::time::timeout(DEADLINE, outcome).await.map_err(late)?.map_err(|_| closed())?
     }
 
-    /// Ends a load early, or lets the writer finish what is queued.
+    /// Lets the writer finish what is queued.
     fn stop(&self) -> Option<JoinHandle<()>> {
-        self.stop.store(true, Ordering::Relaxed);
         self.queue.write().take();
         self.writer.lock().take()
     }
+}
+
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, StoreError> {
+    tokio::task::spawn_blocking(work).await.map_err(|error| StoreError(error.to_string()))
 }
 
 fn closed() -> StoreError {
@@ -207,55 +201,67 @@ fn closed() -> StoreError {
 #[async_trait::async_trait]
 impl Store for EmbeddedStore {
     async fn session(&self, rand: &Rand) -> Result<Option<Session>, StoreError> {
-        self.progress.session(rand).await
+        Ok(self.shared.sessions.get(rand)?)
     }
 
     fn session_at_hand(&self, rand: &Rand, gsids: &[String]) -> Option<Session> {
-        self.progress.loaded()?.sessions.get_for(rand, gsids)
+        self.shared.sessions.get_for(rand, gsids)
     }
 
-    async fn put_session(&self, session: Session, tmpi: Option<Tmpi>) -> Result<(), StoreError> {
+    async fn put_session(
+        &self,
+        session: Session,
+        tmpi: Option<Tmpi>,
+        mark: Option<Mark>,
+    ) -> Result<bool, StoreError> {
         // What needs no disk is done here, to spare the one writer.
-        let Shared { settings, names, .. } = &**self.shared().await?;
+        let Shared { settings, names, .. } = &*self.shared;
         let sealed = settings.seal.seal(session.key.rand, session.expires, &session);
         let subscriber = names.subscriber(&session.key.impi);
         let tmpi = tmpi.map(|tmpi| names.tmpi(&tmpi));
+        let terms = self.names_of(&terms::of_owner(&session.key.impi, &session.uss));
         // Boxed, or the queue would keep a copy of Ks that nothing wipes.
         let session = Box::new(session);
-        self.submit(move |batch| batch.put_session(subscriber, &session, &sealed, tmpi)).await
+        self.submit(move |batch| {
+            if Mark::is_news(batch.shared.challenges.lock().mark(&terms), mark) {
+                return Ok(false);
+            }
+            batch.put_session(subscriber, &session, &sealed, tmpi).map(|()| true)
+        })
+        .await
     }
 
     async fn revoke(&self, impi: &Impi) -> Result<usize, StoreError> {
-        let subscriber = self.shared().await?.names.subscriber(impi);
+        let subscriber = self.shared.names.subscriber(impi);
         self.submit(move |batch| batch.revoke(subscriber)).await
     }
 
     async fn impi_of(&self, tmpi: &Tmpi) -> Result<Option<Impi>, StoreError> {
-        let name = self.shared().await?.names.tmpi(tmpi);
+        let name = self.shared.names.tmpi(tmpi);
         self.submit(move |batch| batch.get(name)).await
     }
 
     async fn put_challenge(&self, id: ChallengeId, challenge: Challenge) -> Result<(), StoreError> {
-        self.shared().await?.challenges.lock().put(id, challenge);
+        self.shared.challenges.lock().put(id, challenge);
         Ok(())
     }
 
     async fn take_challenge(&self, id: &ChallengeId) -> Result<Option<Challenge>, StoreError> {
-        Ok(self.shared().await?.challenges.lock().take(id))
+        Ok(self.shared.challenges.lock().take(id))
     }
 
     async fn guss(&self, impi: &Impi) -> Result<Option<Guss>, StoreError> {
-        let subscriber = self.shared().await?.names.subscriber(impi);
+        let subscriber = self.shared.names.subscriber(impi);
         self.submit(move |batch| batch.get(subscriber)).await
     }
 
     async fn set_guss(&self, impi: &Impi, guss: Option<&Guss>) -> Result<(), StoreError> {
-        let (subscriber, guss) = (self.shared().await?.names.subscriber(impi), guss.cloned());
+        let (subscriber, guss) = (self.shared.names.subscriber(impi), guss.cloned());
         self.submit(move |batch| batch.set_guss(subscriber, guss.as_ref())).await
     }
 
     async fn next_sequence(&self, impi: &Impi, floor: u64) -> Result<u64, StoreError> {
-        let subscriber = self.shared().await?.names.subscriber(impi);
+        let subscriber = self.shared.names.subscriber(impi);
         self.submit(move |batch| batch.next_sequence(subscriber, floor)).await
     }
 
@@ -264,7 +270,7 @@ impl Store for EmbeddedStore {
     }
 
     async fn broken(&self) -> StoreError {
-        self.progress.broken.wait().await.clone()
+        self.broken.wait().await.clone()
     }
 
     async fn close(&self) {
@@ -278,52 +284,68 @@ impl Store for EmbeddedStore {
 
 #[async_trait::async_trait]
 impl Census for EmbeddedStore {
-    async fn search(&self, filter: Filter, fate: Fate) -> Result<Picked, StoreError> {
-        let shared = self.shared().await?.clone();
-        let picked = tokio::task::spawn_blocking(move || {
-            let challenges = shared.challenges.lock().pick(&filter, fate);
-            Picked { challenges, sessions: shared.sessions.pick(&filter), foreign: 0 }
-        });
-        let picked = picked.await.map_err(|error| StoreError(error.to_string()))?;
+    async fn search(&self, query: Query, fate: Fate) -> Result<Picked, StoreError> {
+        let shared = self.shared.clone();
+        let mut picked = blocking(move || {
+            let challenges = shared.challenges.lock().pick(&query.filter, fate);
+            let sessions = shared.sessions.search(&query);
+            // Memory goes first, so that a disk which fails cannot keep a key in service.
+            for session in sessions.iter().filter(|_| fate == Fate::Drop) {
+                shared.sessions.set(&session.key.rand, None);
+                shared.unsettled.lock().rows.push((session.expires.unix(), session.key.rand));
+            }
+            Picked { challenges, sessions, ..Picked::default() }
+        })
+        .await?;
         if fate == Fate::Drop {
-            let rands: Vec<_> = picked.sessions.iter().map(|session| session.key.rand).collect();
-            self.submit(|batch| rands.into_iter().try_for_each(|it| batch.drop_session(it)))
-                .await?;
+            picked.setback = self
+                .submit(|batch| batch.tables.database.require_writable())
+                .await
+                .err()
+                .map(|StoreError(cause)| {
+                    StoreError(format!(
+                        "the sessions are no longer served, but that is not yet durable: {cause}"
+                    ))
+                });
         }
         Ok(picked)
     }
 
-    async fn drop_session(&self, &rand: &Rand) -> Result<(), StoreError> {
-        self.submit(move |batch| batch.drop_session(rand)).await
+    async fn verify(&self) -> Result<(), StoreError> {
+        let look = |database: &Database| database.verify_witness().map(|()| database.file.clone());
+        let file = self.submit(move |batch| Ok(look(batch.tables.database))).await?;
+        let scrubbed = blocking(move || Ok(file?.scrub()?)).await?;
+        scrubbed.map_err(|cause| self.shared.settings.error(&cause))
     }
 
     async fn backup(&self) -> Result<Backup, StoreError> {
-        let Shared { settings, names, clock, .. } = &**self.shared().await?;
-        Ok(self.submit(|batch| batch.snapshot()).await?.backup(&settings.seal, names, clock.now()))
+        let Shared { settings, names, clock, .. } = &*self.shared;
+        let snapshot = self.submit(|batch| Snapshot::new(batch.tables.database)).await?;
+        Ok(snapshot.backup(&settings.seal, names, clock.now()))
     }
 }
 
 /// A mark need not outlive the process, since no challenge does.
 #[async_trait::async_trait]
 impl Watch for EmbeddedStore {
-    async fn mark(&self, impi: &Impi) -> Result<Option<Mark>, StoreError> {
-        let Shared { challenges, names, .. } = &**self.shared().await?;
-        if challenges.lock().marks.is_empty() {
-            return Ok(None);
-        }
-        let name = names.any_spelling(impi);
-        Ok(challenges.lock().marks.get(&name).map(|(mark, _)| *mark))
+    async fn mark(&self, terms: &[String]) -> Result<Option<Mark>, StoreError> {
+        let names = self.names_of(terms);
+        Ok(self.shared.challenges.lock().mark(&names))
     }
 
-    async fn set_mark(&self, impi: &Impi, mark: Mark, until: Timestamp) -> Result<(), StoreError> {
-        let Shared { challenges, names, .. } = &**self.shared().await?;
-        let name = names.any_spelling(impi);
-        challenges.lock().marks.insert(name, (mark, until));
-        self.submit(move |batch| batch.remove::<Guesses>(name)).await
+    /// Once this has passed the writer, each session from before the mark is in memory.
+    async fn set_mark(&self, term: &str, mark: Mark, until: Timestamp) -> Result<(), StoreError> {
+        let name = self.shared.names.term(term);
+        self.shared.challenges.lock().marks.insert(name, (mark, until));
+        self.shared.unsettled.lock().revoked_terms.push(name);
+        self.submit(move |batch| {
+            batch.tables.database.require_writable().and_then(|()| batch.remove::<Guesses>(name))
+        })
+        .await
     }
 
     async fn guesses(&self, impi: &Impi) -> Result<Guesses, StoreError> {
-        let name = self.shared().await?.names.any_spelling(impi);
+        let name = self.shared.names.any_spelling(impi);
         self.submit(move |batch| batch.get(name)).await.map(Option::unwrap_or_default)
     }
 
@@ -333,8 +355,7 @@ impl Watch for EmbeddedStore {
         old: &Guesses,
         new: &Guesses,
     ) -> Result<bool, StoreError> {
-        let (name, old, new) =
-            (self.shared().await?.names.any_spelling(impi), old.clone(), new.clone());
+        let (name, old, new) = (self.shared.names.any_spelling(impi), old.clone(), new.clone());
         self.submit(move |batch| batch.swap_guesses(name, &old, &new)).await
     }
 }

@@ -1,70 +1,60 @@
 //! Backups of a data folder, and into one. Neither loads the sessions.
 
-use std::ops::Bound;
+use redb::{ReadOnlyTable, ReadableDatabase, ReadableTable, ReadableTableMetadata};
 
-use redb::{
-    Database, ReadOnlyTable, ReadTransaction, ReadableDatabase, ReadableTable,
-    ReadableTableMetadata,
-};
-
-use super::disk::{self, RECORDS, Rows, SESSIONS, SessionKey};
-use super::epoch::Epoch;
+use super::Settings;
+use super::database::Database;
 use super::failure::Failure;
-use super::folder::Folder;
-use super::{Settings, start};
+use super::folder::{Access, Folder};
+use super::sequence::Epoch;
+use super::tables::{Key, RECORDS, SESSIONS, SessionKey, Tables, read_step};
 use crate::base::time::{Clock, Timestamp};
 use crate::bsf::{Backup, Session, StoreError};
 use crate::source::store::backup::{self, Contents, Pages, Row};
-use crate::source::store::record::{Address, Names, Record};
+use crate::source::store::record::{Names, Record, never};
 use crate::source::store::{Seal, restore};
 
 /// Rows that are read, and then sealed on a thread that also serves requests, at once.
 const PAGE: usize = 256;
 
-/// A backup of a folder on which no node runs.
-pub(crate) fn export(settings: &Settings, clock: &Clock) -> Result<Backup, StoreError> {
+/// A backup of a folder on which no node runs. It changes no file.
+///
+/// With `verifies`, it fails even on damage that the store can start with.
+pub(crate) fn export(settings: &Settings, verifies: bool) -> Result<Backup, StoreError> {
     let begin = || {
-        let folder = Folder::lock_existing(&settings.path)?;
-        let (database, names) = start::open(&folder, &settings.seal, &Names::generate())?;
-        let snapshot = Snapshot::new(&database.begin_read()?)?;
-        let snapshot = Snapshot { _owner: Some((database, folder)), ..snapshot };
-        Ok(snapshot.backup(&settings.seal, &names, clock.now()))
+        let disk = Folder::lock_existing(&settings.path)?;
+        let database = Database::open(&disk, &settings.seal, Access::Read)?;
+        if verifies {
+            database.verify_witness()?;
+        }
+        let (snapshot, names) = (Snapshot::new(&database)?, database.state.names.clone());
+        let snapshot = Snapshot { _owner: Some(database), ..snapshot };
+        Ok(snapshot.backup(&settings.seal, &names, Timestamp::now()))
     };
     begin().map_err(|cause| settings.error(&cause))
 }
 
 /// The tables as they were at one commit. While it lives, redb reuses none of their pages.
 pub(super) struct Snapshot {
-    sessions: Cursor<SessionKey>,
-    records: Cursor<[u8; 17]>,
+    sessions: ReadOnlyTable<SessionKey, &'static [u8]>,
+    records: ReadOnlyTable<[u8; 17], &'static [u8]>,
+    position: Option<Key>,
     length: u64,
-    _owner: Option<(Database, Folder)>,
-}
-
-struct Cursor<K: redb::Key + 'static> {
-    table: ReadOnlyTable<K, &'static [u8]>,
-    from: Bound<K>,
+    _owner: Option<Database>,
 }
 
 impl Snapshot {
-    pub(super) fn new(transaction: &ReadTransaction) -> Result<Self, Failure> {
+    pub(super) fn new(database: &Database) -> Result<Self, Failure> {
+        let transaction = database.redb.begin_read()?;
         let (sessions, records) =
             (transaction.open_table(SESSIONS)?, transaction.open_table(RECORDS)?);
-        Ok(Self {
-            length: sessions.len()? + records.len()?,
-            sessions: Cursor { table: sessions, from: Bound::Unbounded },
-            records: Cursor { table: records, from: Bound::Unbounded },
-            _owner: None,
-        })
+        // The state is no part of a backup.
+        let length = sessions.len()? + records.len()? - u64::from(database.state.commit > 0);
+        Ok(Self { sessions, records, position: Some(Key::FIRST), length, _owner: None })
     }
 
     pub(super) fn backup(self, seal: &Seal, names: &Names, now: Timestamp) -> Backup {
         backup::write(seal, names, now, self.length, Some(self))
-    }
-
-    fn page(&mut self) -> Result<Vec<Row>, Failure> {
-        let sessions = self.sessions.page(|(_, rand)| Session::at(rand))?;
-        if sessions.is_empty() { self.records.page(Address::from_bytes) } else { Ok(sessions) }
     }
 }
 
@@ -72,24 +62,15 @@ impl Snapshot {
 #[async_trait::async_trait]
 impl Pages for Option<Snapshot> {
     async fn next(&mut self) -> Result<Option<Vec<Row>>, StoreError> {
-        let Some(mut snapshot) = self.take() else { return Ok(None) };
-        let read = tokio::task::spawn_blocking(move || (snapshot.page(), snapshot)).await;
-        let (rows, snapshot) = read.map_err(|_| StoreError("store.redb is damaged".into()))?;
-        *self = Some(snapshot);
-        let rows = rows.map_err(|cause| StoreError(cause.to_string()))?;
-        Ok(Some(rows).filter(|rows| !rows.is_empty()))
-    }
-}
-
-impl<K: Copy + for<'a> redb::Key<SelfType<'a> = K> + 'static> Cursor<K> {
-    fn page(&mut self, address: fn(K) -> Address) -> Result<Vec<Row>, Failure> {
-        let mut rows = Vec::with_capacity(PAGE);
-        for row in self.table.range((self.from, Bound::<K>::Unbounded))?.take(PAGE) {
-            let (key, sealed) = row?;
-            self.from = Bound::Excluded(key.value());
-            rows.push(Row { at: address(key.value()), sealed: sealed.value().to_vec() });
-        }
-        Ok(rows)
+        let Some(snapshot @ Snapshot { position: Some(from), .. }) = self.take() else {
+            return Ok(None);
+        };
+        let read = move || (read_step(&snapshot.sessions, &snapshot.records, from, PAGE), snapshot);
+        let read = tokio::task::spawn_blocking(read).await;
+        let (step, snapshot) = read.map_err(|error| StoreError(error.to_string()))?;
+        let (rows, position) = step.map_err(|cause| StoreError(cause.to_string()))?;
+        *self = Some(Snapshot { position, ..snapshot });
+        Ok(Some(rows.into_iter().map(|(_, row)| row).collect()))
     }
 }
 
@@ -98,7 +79,6 @@ pub(crate) struct Import {
     settings: Settings,
     clock: Clock,
     database: Database,
-    _folder: Folder,
 }
 
 impl Import {
@@ -107,68 +87,54 @@ impl Import {
         clock: Clock,
         backup: &Contents,
     ) -> Result<Self, StoreError> {
-        let (seal, names) = (&settings.seal, backup.names()?);
+        let names = backup.names()?;
         let open = || {
-            let folder = Folder::lock(&settings.path)?;
-            let (database, own) = start::open(&folder, seal, names)?;
-            if own != *names {
-                adopt(&database, seal, names)?;
-            }
-            disk::change_epoch(&database, seal, |_| Epoch::after_loss())?;
-            Ok((database, folder))
+            let disk = Folder::lock(&settings.path)?;
+            let mut database = Database::start(&disk, &settings.seal, names)?;
+            database.write(|tables| {
+                adopt(tables, names)?;
+                tables.put(Epoch::OWN, never(), &Epoch::after_loss())
+            })?;
+            Ok(database)
         };
-        let (database, _folder) = open().map_err(|cause| settings.error(&cause))?;
-        Ok(Self { settings, clock, database, _folder })
+        let database = open().map_err(|cause| settings.error(&cause))?;
+        Ok(Self { settings, clock, database })
     }
 
-    /// Returns how many of them have changed the store.
-    pub(crate) fn add(&self, rows: &[Row]) -> Result<u64, StoreError> {
-        self.commit(rows).map_err(|cause| self.settings.error(&cause))
+    /// Returns how many of them have changed the store. What the store has revoked stays out.
+    pub(crate) fn add(&mut self, rows: &[Row]) -> Result<u64, StoreError> {
+        let now = self.clock.now();
+        let count = self.database.write(|tables| {
+            rows.iter().try_fold(0, |count, row| Ok(count + u64::from(merge(tables, row, now)?)))
+        });
+        count.map_err(|cause| self.settings.error(&cause))
     }
+}
 
-    fn commit(&self, rows: &[Row]) -> Result<u64, Failure> {
-        let (transaction, mut count) = (self.database.begin_write()?, 0);
-        let mut sessions = transaction.open_table(SESSIONS)?;
-        let mut records = transaction.open_table(RECORDS)?;
-        for row in rows {
-            count += u64::from(if row.at.kind == Session::KIND {
-                let expires = Seal::claimed_expiry(&row.sealed)?;
-                self.merge(&mut sessions, (expires.unix(), row.at.name), row)?
-            } else {
-                self.merge(&mut records, row.at.to_bytes(), row)?
-            });
-        }
-        drop((sessions, records));
-        transaction.commit()?;
-        Ok(count)
-    }
-
-    fn merge<K>(&self, table: &mut Rows<'_, K>, key: K, row: &Row) -> Result<bool, Failure>
-    where
-        K: Copy + for<'a> redb::Key<SelfType<'a> = K> + 'static,
-    {
-        let seal = &self.settings.seal;
-        let held = table.get(key)?.map(|held| held.value().to_vec());
-        // All that is sound here opens, so the rest is damage and makes way.
-        let held = held.filter(|held| seal.check(row.at, held).is_ok());
-        let Some((new, _)) = restore::merge(seal, row, held.as_deref(), self.clock.now())? else {
-            return Ok(false);
-        };
-        table.insert(key, &*new)?;
-        Ok(true)
+fn merge(tables: &mut Tables<'_>, row: &Row, now: Timestamp) -> Result<bool, Failure> {
+    let seal = &tables.database.seal;
+    let key = match row.at.kind {
+        Session::KIND => Key::Session((Seal::claimed_expiry(&row.sealed)?.unix(), row.at.name)),
+        _ => Key::Record(row.at.to_bytes()),
+    };
+    // All that is sound here opens, so the rest is damage and makes way.
+    let held = tables.get(key)?.filter(|held| seal.check(row.at, held).is_ok());
+    match restore::merge(seal, row, held.as_deref(), now)? {
+        Some((new, _)) if !tables.is_revoked(row)? => tables.insert(key, &new).map(|()| true),
+        _ => Ok(false),
     }
 }
 
 /// Gives a store that holds nothing the naming key of the backup.
-fn adopt(database: &Database, seal: &Seal, names: &Names) -> Result<(), Failure> {
-    let transaction = database.begin_write()?;
-    let mut records = transaction.open_table(RECORDS)?;
+fn adopt(tables: &mut Tables<'_>, names: &Names) -> Result<(), Failure> {
+    if tables.state.names == *names {
+        return Ok(());
+    }
     let is_data = |key: [u8; 17]| backup::KINDS.contains(&key[0]);
-    let has_records = records.range(..)?.any(|row| row.is_ok_and(|(key, _)| is_data(key.value())));
-    if has_records || !transaction.open_table(SESSIONS)?.is_empty()? {
+    let has_records = tables.records.iter()?.flatten().any(|(key, _)| is_data(key.value()));
+    if has_records || !tables.sessions.is_empty()? {
         return Err(restore::another_store().into());
     }
-    disk::put_for_good(&mut records, seal, Names::OWN, names)?;
-    drop(records);
-    Ok(transaction.commit()?)
+    tables.state.names = names.clone();
+    tables.put(Names::OWN, never(), names)
 }

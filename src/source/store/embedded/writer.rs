@@ -1,25 +1,22 @@
 //! The thread that owns the database: it commits calls in batches, sweeps, and mends failures.
 
-use std::ops::Bound;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use prometheus_client::metrics::counter::Counter;
-use prometheus_client::metrics::gauge::Gauge;
-use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
-use prometheus_client::registry::Registry;
-use redb::{Database, ReadableDatabase, ReadableTable};
 use tokio::sync::oneshot;
 
 use super::batch::{Batch, Changes};
-use super::disk::{SESSIONS, SessionKey};
+use super::database::Database;
 use super::failure::Failure;
-use super::folder::Folder;
-use super::sessions::Packed;
-use super::{BATCH, Shared};
+use super::folder::{Access, Disk};
+use super::shared::Shared;
+use super::tables::Key;
 use crate::base::time::Timestamp;
 use crate::bsf::StoreError;
+
+/// Calls that share one commit.
+const BATCH: usize = 1024;
 
 /// Between steps of the sweep, and between attempts to open a database that has failed.
 const TICK: Duration = Duration::from_secs(1);
@@ -33,13 +30,13 @@ const ROUND: Duration = Duration::from_secs(3600);
 /// A call on its way through a batch.
 pub(super) trait Job: Send {
     /// Fails only if the disk does.
-    fn run(&mut self, batch: &mut Batch<'_>) -> Result<(), Failure>;
+    fn run(&mut self, batch: &mut Batch<'_, '_>) -> Result<(), Failure>;
 
     fn finish(self: Box<Self>, commit: Result<(), StoreError>);
 }
 
 pub(super) fn job<T: Send + 'static>(
-    work: impl FnOnce(&mut Batch<'_>) -> Result<T, Failure> + Send + 'static,
+    work: impl FnOnce(&mut Batch<'_, '_>) -> Result<T, Failure> + Send + 'static,
     reply: oneshot::Sender<Result<T, StoreError>>,
 ) -> Box<dyn Job> {
     Box::new(Call { work: Some(work), outcome: None, reply })
@@ -50,34 +47,26 @@ pub(super) struct Writer {
     jobs: Receiver<Box<dyn Job>>,
     /// After a failure redb refuses everything until it is opened again.
     database: Result<Database, StoreError>,
-    /// Dropped after the database, since it holds the lock.
-    folder: Folder,
-    /// Sessions of a failed commit, which may have reached the disk all the same.
-    doubtful: Vec<SessionKey>,
+    disk: Arc<dyn Disk>,
     /// When a write last failed, until the disk has shown that it has room.
     failed: Option<Instant>,
     /// Where the sweep's round goes on, and the earliest time for that.
-    round: (Bound<[u8; 17]>, Timestamp),
-    metrics: Metrics,
+    round: (Key, Timestamp),
 }
 
 impl Writer {
     pub(super) fn new(
         shared: Arc<Shared>,
-        folder: Folder,
         database: Database,
         jobs: Receiver<Box<dyn Job>>,
-        metrics: Metrics,
     ) -> Self {
         let writer = Self {
-            round: (Bound::Unbounded, Timestamp::from_unix(0)),
             shared,
             jobs,
+            disk: database.disk.clone(),
+            failed: (database.access == Access::Read).then(Instant::now),
             database: Ok(database),
-            folder,
-            doubtful: Vec::new(),
-            failed: None,
-            metrics,
+            round: (Key::FIRST_RECORD, Timestamp::from_unix(0)),
         };
         writer.measure();
         writer
@@ -108,7 +97,7 @@ impl Writer {
     fn serve(&mut self, mut jobs: Vec<Box<dyn Job>>) {
         let commit = self.transact(|batch| jobs.iter_mut().try_for_each(|job| job.run(batch)));
         if commit.is_err() {
-            self.metrics.errors.inc_by(jobs.len() as u64);
+            self.shared.metrics.errors.inc_by(jobs.len() as u64);
         }
         jobs.into_iter().for_each(|job| job.finish(commit.clone()));
     }
@@ -119,104 +108,88 @@ impl Writer {
         self.shared.challenges.lock().sweep(now);
         let (from, due) = self.round;
         let swept = self.transact(|batch| {
-            let round = match due <= now {
-                true => match batch.sweep_records(from, now)? {
-                    Some(last) => (Bound::Excluded(last), due),
-                    None => (Bound::Unbounded, now.plus(ROUND)),
-                },
-                false => (from, due),
-            };
-            Ok((batch.sweep_sessions(now)?, round))
+            let next = if due <= now { batch.sweep_records(from, now)? } else { Some(from) };
+            Ok((batch.sweep_sessions(now)?, next))
         });
-        let Ok((behind, round)) = swept else { return false };
-        self.round = round;
-        behind
+        let Ok((is_behind, next)) = swept else { return false };
+        self.round = next.map_or((Key::FIRST_RECORD, now.plus(ROUND)), |next| (next, due));
+        if let (None, Ok(database)) = (next, &mut self.database) {
+            // So the witness loses the revocations that have expired.
+            database.witness = None;
+        }
+        is_behind
     }
 
     /// Commits what `work` does, and only then lets readers see it.
     fn transact<T>(
         &mut self,
-        work: impl FnOnce(&mut Batch<'_>) -> Result<T, Failure>,
+        work: impl FnOnce(&mut Batch<'_, '_>) -> Result<T, Failure>,
     ) -> Result<T, StoreError> {
-        let database = self.database.as_ref().map_err(Clone::clone)?;
-        let mut changes = Changes::default();
-        match self.commit(database, &mut changes, work) {
+        let database = self.database.as_mut().map_err(|error| error.clone())?;
+        let (shared, mut changes) = (&*self.shared, Changes::default());
+        let (started, before) = (Instant::now(), database.state.commit);
+        let unsettled = shared.unsettled.lock().clone();
+        let outcome = database.write(|tables| {
+            let mut batch =
+                Batch { shared, now: shared.clock.now(), tables, changes: &mut changes };
+            if batch.tables.database.access == Access::Write {
+                batch.settle(&unsettled)?;
+            }
+            work(&mut batch)
+        });
+        let cause = match outcome {
             Ok(value) => {
-                for (rand, session) in changes.sessions {
-                    self.shared.sessions.set(rand, session);
+                if database.state.commit > before {
+                    shared.metrics.commits.observe(started.elapsed().as_secs_f64());
                 }
-                Ok(value)
-            }
-            Err(cause) => {
-                if self.failed.replace(Instant::now()).is_none() {
-                    tracing::error!(%cause, "the store cannot write; stored sessions are still served");
+                changes
+                    .sessions
+                    .into_iter()
+                    .for_each(|(rand, new)| shared.sessions.set(&rand, new));
+                if database.access == Access::Write {
+                    shared.unsettled.lock().remove(&unsettled);
                 }
-                let error = StoreError(format!("cannot write to the disk: {cause}"));
-                self.database = Err(error.clone());
-                self.doubtful = changes.rows;
-                self.measure();
-                Err(error)
+                return Ok(value);
             }
+            Err(cause) => cause,
+        };
+        let error = StoreError(format!("cannot write to the disk: {cause}"));
+        if database.access == Access::Write || !matches!(cause, Failure::Refused(_)) {
+            if self.failed.replace(Instant::now()).is_none() {
+                tracing::error!(%cause, "the store cannot write; stored sessions are still served");
+            }
+            // The commit may have reached the disk all the same.
+            shared.unsettled.lock().rows.extend(changes.rows);
+            self.database = Err(error.clone());
+            self.measure();
         }
+        Err(error)
     }
 
-    fn commit<T>(
-        &self,
-        database: &Database,
-        changes: &mut Changes,
-        work: impl FnOnce(&mut Batch<'_>) -> Result<T, Failure>,
-    ) -> Result<T, Failure> {
-        let started = Instant::now();
-        let transaction = database.begin_write()?;
-        let value = work(&mut Batch::new(&self.shared, database, &transaction, changes)?)?;
-        if changes.any {
-            transaction.commit()?;
-            self.metrics.commits.observe(started.elapsed().as_secs_f64());
-        } else {
-            transaction.abort()?;
-        }
-        Ok(value)
-    }
-
+    /// Opens the database again after a failure: to write if the disk has room, or else to read.
     fn recover(&mut self) -> Result<(), Failure> {
-        if self.database.is_err() {
-            // A commit that redb undoes here has failed, so nobody relies on it.
-            let opened = self.folder.open().map(|opened| opened.database);
-            match opened.and_then(|it| self.settle_doubts(&it).map(|()| it)) {
+        let Some(failed) = self.failed else { return Ok(()) };
+        let access = if self.disk.check_room().is_ok() { Access::Write } else { Access::Read };
+        let held = self.database.as_ref().ok().map(|database| database.access);
+        if held != Some(Access::Write) && held != Some(access) {
+            self.database = Err(StoreError("its file cannot be opened yet".into()));
+            match Database::open(&self.disk, &self.shared.settings.seal, access) {
                 Ok(database) => self.database = Ok(database),
-                Err(cause) if cause.is_damage() => return Err(cause),
+                Err(damage @ Failure::Damaged(_)) => return Err(damage),
                 Err(cause) => tracing::debug!(%cause, "the store cannot open its file yet"),
             }
-        }
-        let is_calm = self.failed.is_some_and(|failed| failed.elapsed() >= CALM);
-        if is_calm && self.database.is_ok() && self.folder.has_room() {
+        } else if access == Access::Write && failed.elapsed() >= CALM {
             tracing::info!("the store can write again");
             self.failed = None;
         }
         Ok(())
     }
 
-    /// Makes memory agree with the disk, or a revocation could miss a session that is served.
-    fn settle_doubts(&self, database: &Database) -> Result<(), Failure> {
-        let Shared { sessions, settings, .. } = &*self.shared;
-        let table = database.begin_read()?.open_table(SESSIONS)?;
-        for row @ (expires, rand) in &self.doubtful {
-            if let Some(sealed) = table.get(row)? {
-                sessions.set(*rand, Some(Packed::of(settings.seal.open(*rand, sealed.value()))));
-            } else if sessions
-                .get(rand)
-                .map_or(true, |held| held.is_some_and(|it| it.expires.unix() == *expires))
-            {
-                sessions.set(*rand, None);
-            }
-        }
-        Ok(())
-    }
-
     fn measure(&self) {
-        self.metrics.up.set(self.failed.is_none().into());
-        self.metrics.sessions.set(self.shared.sessions.len() as i64);
-        self.metrics.challenges.set(self.shared.challenges.lock().len() as i64);
+        let Shared { metrics, sessions, challenges, .. } = &*self.shared;
+        metrics.up.set(self.failed.is_none().into());
+        metrics.sessions.set(sessions.len() as i64);
+        metrics.challenges.set(challenges.lock().len() as i64);
     }
 }
 
@@ -226,8 +199,8 @@ struct Call<F, T> {
     reply: oneshot::Sender<Result<T, StoreError>>,
 }
 
-impl<F: FnOnce(&mut Batch<'_>) -> Result<T, Failure> + Send, T: Send> Job for Call<F, T> {
-    fn run(&mut self, batch: &mut Batch<'_>) -> Result<(), Failure> {
+impl<F: FnOnce(&mut Batch<'_, '_>) -> Result<T, Failure> + Send, T: Send> Job for Call<F, T> {
+    fn run(&mut self, batch: &mut Batch<'_, '_>) -> Result<(), Failure> {
         self.outcome = match self.work.take().map(|work| work(batch)) {
             Some(Err(Failure::Refused(error))) => Some(Err(error)),
             other => other.transpose()?.map(Ok),
@@ -240,28 +213,5 @@ impl<F: FnOnce(&mut Batch<'_>) -> Result<T, Failure> + Send, T: Send> Job for Ca
             // The caller may have gone.
             let _ = self.reply.send(outcome);
         }
-    }
-}
-
-pub(super) struct Metrics {
-    pub(super) damaged: Counter,
-    up: Gauge,
-    errors: Counter,
-    sessions: Gauge,
-    challenges: Gauge,
-    commits: Histogram,
-}
-
-impl Metrics {
-    pub(super) fn new(registry: &mut Registry) -> Self {
-        let damaged = Counter::default();
-        registry.register("store_damaged_records", "Records that did not open", damaged.clone());
-        let (up, errors) = crate::source::store::register_health(registry);
-        let (sessions, challenges) = (Gauge::default(), Gauge::default());
-        let commits = Histogram::new(exponential_buckets(0.000_25, 4.0, 8));
-        registry.register("store_sessions", "Sessions in memory", sessions.clone());
-        registry.register("store_challenges", "Open challenges", challenges.clone());
-        registry.register("store_commit_seconds", "Time to commit a batch", commits.clone());
-        Self { damaged, up, errors, sessions, challenges, commits }
     }
 }

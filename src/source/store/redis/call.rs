@@ -5,14 +5,16 @@
 
 use std::sync::Arc;
 
+use futures_util::future::try_join_all;
 use redis::{Cmd, FromRedisValue, RedisResult, Value, cmd};
 
 use super::link::Link;
 use super::primary::Primary;
+use super::tombstone::is_tombstone;
 use super::topology::Topology;
 use super::{Layout, Settings};
 use crate::base::time::Timestamp;
-use crate::bsf::{Session, StoreError};
+use crate::bsf::{Mark, Session, StoreError};
 use crate::gba::Rand;
 use crate::source::store::record::{Address, Name, Record, never};
 
@@ -59,8 +61,10 @@ impl<'a> Call<'a> {
         let mut get = Cmd::with_capacity(2, 3 + key.len());
         get.arg("GET").arg(&key);
         match self.send::<Sealed>(&key, &get, Lane::Zn).await? {
-            (Some(sealed), _) => Ok(Some(self.settings.seal.open(*rand, &sealed)?)),
-            (None, primary) => Box::pin(self.topology.confirm(&primary)).await.map(|()| None),
+            (Some(sealed), _) if !is_tombstone(&sealed) => {
+                Ok(Some(self.settings.seal.open(*rand, &sealed)?))
+            }
+            (_, primary) => Box::pin(self.topology.confirm(&primary)).await.map(|()| None),
         }
     }
 
@@ -68,6 +72,24 @@ impl<'a> Call<'a> {
     pub(super) async fn fetch(&self, at: Address) -> Result<(Sealed, Arc<Primary>), StoreError> {
         let key = self.key(at);
         self.send(&key, cmd("GET").arg(&key), Lane::Read).await
+    }
+
+    pub(super) async fn read<T: FromRedisValue>(
+        &self,
+        key: &[u8],
+        command: &Cmd,
+    ) -> Result<T, StoreError> {
+        Ok(self.send(key, command, Lane::Read).await?.0)
+    }
+
+    pub(super) fn name_of(&self, term: &str) -> Result<Name, StoreError> {
+        self.topology.with_names(|names| names.term(term))
+    }
+
+    pub(super) async fn mark(&self, terms: &[String]) -> Result<Option<Mark>, StoreError> {
+        let names = terms.iter().map(|term| self.name_of(term)).collect::<Result<Vec<_>, _>>()?;
+        let marks = try_join_all(names.into_iter().map(|name| self.get(name))).await?;
+        Ok(Mark::sum(marks.into_iter().map(|(mark, _)| mark)))
     }
 
     /// A record that has not expired, and its bytes for a later swap.

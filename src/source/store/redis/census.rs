@@ -1,20 +1,21 @@
-//! Passes over all the records in Redis, and what the nodes hold against a subscriber.
+//! Backups of Redis and into it, and what the nodes hold against a subscriber.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
+use tokio::sync::Notify;
 
-use super::RedisStore;
 use super::scan::Scan;
+use super::search::Search;
 use super::topology::Topology;
-use crate::base::time::Timestamp;
-use crate::bsf::{
-    Backup, Census, Challenge, Fate, Filter, Guesses, Mark, Picked, Session, StoreError, Watch,
-};
-use crate::gba::{Impi, Rand};
+use super::{RedisStore, trust};
+use crate::base::time::{Clock, Timestamp};
+use crate::bsf::{Backup, Census, Fate, Guesses, Mark, Picked, Query, Session, StoreError, Watch};
+use crate::gba::Impi;
 use crate::source::store::backup::{self, Contents, KINDS, Row};
-use crate::source::store::record::{Address, Names, Record, Unreadable, never};
+use crate::source::store::record::{Names, Record};
+use crate::source::store::seal::INDEXED_FORMAT;
 use crate::source::store::{EMPTY, GUESSES_LIFETIME, restore};
 
 /// Steps of the scan after which the start has counted enough. Every node does it at every start.
@@ -31,43 +32,8 @@ const IMPORT_STEP: usize = 256;
 
 #[async_trait::async_trait]
 impl Census for RedisStore {
-    async fn search(&self, filter: Filter, fate: Fate) -> Result<Picked, StoreError> {
-        let mut scan = Scan::begin(&self.topology, &[Challenge::KIND, Session::KIND]).await?;
-        let (seal, mut picked) = (&self.topology.settings.seal, Picked::default());
-        while let Some(rows) = scan.rows().await? {
-            for Row { at, sealed } in rows {
-                let is_picked = if at.kind == Session::KIND {
-                    seal.open(at.name, &sealed).map(|it: Session| {
-                        let is_picked = filter(&it.key.impi, it.key.mode, &it.uss);
-                        picked.sessions.extend(is_picked.then_some(it));
-                        is_picked
-                    })
-                } else {
-                    seal.open(at.name, &sealed).map(|it: Challenge| {
-                        let is_picked = filter(&it.impi, it.proof.mode(), &it.guss.uss);
-                        picked.challenges.extend(is_picked.then_some((it.rand, it.impi)));
-                        is_picked
-                    })
-                };
-                match is_picked {
-                    Ok(true) if fate == Fate::Drop => self.delete(at).await?,
-                    Ok(_) | Err(Unreadable::Damaged) => {}
-                    Err(_) => picked.foreign += 1,
-                }
-            }
-        }
-        if fate == Fate::Drop && !picked.sessions.is_empty() {
-            self.within_deadline(async {
-                self.call().mark_revocation().await;
-                Ok(())
-            })
-            .await?;
-        }
-        Ok(picked)
-    }
-
-    async fn drop_session(&self, rand: &Rand) -> Result<(), StoreError> {
-        self.delete(Session::at(*rand)).await
+    async fn search(&self, query: Query, fate: Fate) -> Result<Picked, StoreError> {
+        Search::run(self, query, fate).await
     }
 
     async fn backup(&self) -> Result<Backup, StoreError> {
@@ -79,13 +45,12 @@ impl Census for RedisStore {
 
 #[async_trait::async_trait]
 impl Watch for RedisStore {
-    async fn mark(&self, impi: &Impi) -> Result<Option<Mark>, StoreError> {
-        let name = self.name(|names| names.any_spelling(impi))?;
-        self.within_deadline(async { Ok(self.call().get(name).await?.0) }).await
+    async fn mark(&self, terms: &[String]) -> Result<Option<Mark>, StoreError> {
+        self.within_deadline(self.call().mark(terms)).await
     }
 
-    async fn set_mark(&self, impi: &Impi, mark: Mark, until: Timestamp) -> Result<(), StoreError> {
-        let (name, mut call) = (self.name(|names| names.any_spelling(impi))?, self.call());
+    async fn set_mark(&self, term: &str, mark: Mark, until: Timestamp) -> Result<(), StoreError> {
+        let (name, mut call) = (self.name(|names| names.term(term))?, self.call());
         self.within_deadline(async {
             call.put(name, until, &mark).await?;
             call.take(Guesses::at(name)).await?;
@@ -129,13 +94,33 @@ impl RedisStore {
                 return Err(StoreError(format!("Redis: {}", restore::another_store().0)));
             }
         }
-        let mut call = self.call();
+        // Until a running node has the new key, it would begin a second counter for a subscriber.
+        self.replace_names(self.topology.landmarks.format(), names).await?;
+        // The old fingerprint was made with the old key. With no session, this takes a moment.
+        let _ = trust::build(&self.topology, &self.clock).await;
+        Ok(())
+    }
+
+    /// Shuts out the releases that keep no index, and builds it. Returns the number of sessions.
+    pub(crate) async fn build_index(&self) -> Result<u64, StoreError> {
+        if self.topology.with_names(|_| self.topology.landmarks.format())? != INDEXED_FORMAT {
+            self.within_deadline(trust::withdraw(&self.topology, &self.clock)).await?;
+            self.replace_names(INDEXED_FORMAT, &self.topology.with_names(Names::clone)?).await?;
+            // A call that an old node had begun may still write a session.
+            tokio::time::sleep(self.topology.settings.timeout).await;
+        }
+        trust::build(&self.topology, &self.clock).await
+    }
+
+    /// Returns once every running node has seen the change.
+    async fn replace_names(&self, format: u8, names: &Names) -> Result<(), StoreError> {
+        let (key, mut call) = (self.topology.key(Names::KIND, &Names::OWN), self.call());
+        let sealed = call.settings.seal.seal_names(format, names);
         self.within_deadline(async {
-            call.put(Names::OWN, never(), names).await?;
+            call.write::<()>(&key, redis::cmd("SET").arg(&key).arg(sealed)).await?;
             call.replicate().await
         })
         .await?;
-        // Until a running node has the new key, it would begin a second counter for a subscriber.
         tokio::time::sleep(NAMES_SETTLE).await;
         Ok(())
     }
@@ -153,6 +138,12 @@ impl RedisStore {
 
     async fn restore(&self, row: &Row) -> Result<bool, StoreError> {
         let (mut call, mut held) = (self.call(), None);
+        if row.at.kind == Session::KIND
+            && let Some(session) =
+                call.settings.seal.open_valid(row.at.name, &row.sealed, call.now)?
+        {
+            trust::list(&self.topology, &self.clock, &session).await?;
+        }
         while let Some((new, expires)) =
             restore::merge(&call.settings.seal, row, held.as_deref(), call.now)?
         {
@@ -163,22 +154,10 @@ impl RedisStore {
         }
         Ok(false)
     }
-
-    async fn delete(&self, at: Address) -> Result<(), StoreError> {
-        let mut call = self.call();
-        self.within_deadline(async {
-            if call.take(at).await?.is_none() {
-                // The replicas may not have heard yet that another node has deleted it.
-                call.remove_if(at, &None).await?;
-            }
-            call.replicate().await
-        })
-        .await
-    }
 }
 
-/// Logs what Redis holds, as soon as it can be read.
-pub(super) async fn announce(topology: Arc<Topology>) {
+/// Logs what Redis holds, as soon as it can be read. A small store gets its index at once.
+pub(super) async fn announce(topology: Arc<Topology>, clock: Clock, index_wanted: Arc<Notify>) {
     let (sessions, other_records, is_all, keys) = loop {
         match count(&topology).await {
             Ok(counted) => break counted,
@@ -189,6 +168,13 @@ pub(super) async fn announce(topology: Arc<Topology>) {
         _ if !is_all => tracing::info!(keys, "the store is open"),
         0 => tracing::info!(prefix = topology.settings.prefix, "{EMPTY}"),
         _ => tracing::info!(sessions, other_records, "the store is open"),
+    }
+    if is_all
+        && trust::obstacle(&topology).is_none()
+        && let Ok(saved) = trust::saved(&topology, &clock).await
+        && let Ok(Some(_)) = trust::doubt(&topology, saved).await
+    {
+        index_wanted.notify_one();
     }
 }
 

@@ -10,19 +10,23 @@ pub(super) struct Health {
     up: Gauge,
     durable: Gauge,
     pub(super) rolled_back: Gauge,
+    /// When Redis was last found to have evicted keys.
+    pub(super) evicted: Gauge,
     /// The primaries in use, or what is wrong.
     logged: Mutex<Option<Result<String, String>>>,
 }
 
 impl Health {
     pub(super) fn register(up: Gauge, registry: &mut Registry) -> Self {
-        let (durable, rolled_back) = (Gauge::default(), Gauge::default());
+        let (durable, rolled_back, evicted): (Gauge, Gauge, Gauge) = Default::default();
         durable.set(1);
         let help = "0 if a Redis primary shows no append-only file";
         registry.register("store_durable", help, durable.clone());
         let help = "When Redis was last found to have forgotten a revocation";
         registry.register("store_rollback_timestamp_seconds", help, rolled_back.clone());
-        Self { up, durable, rolled_back, logged: None.into() }
+        let help = "When Redis was last found to have evicted keys";
+        registry.register("store_eviction_timestamp_seconds", help, evicted.clone());
+        Self { up, durable, rolled_back, evicted, logged: None.into() }
     }
 
     pub(super) fn report(&self, view: &View) {

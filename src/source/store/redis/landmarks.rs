@@ -1,7 +1,7 @@
 //! The two keys by which a node knows the data in Redis: the naming key, and the last revocation.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::atomic::{AtomicI64, AtomicU8, Ordering};
 
 use arc_swap::ArcSwapOption;
 use prometheus_client::metrics::gauge::Gauge;
@@ -13,7 +13,8 @@ use super::primary::Primary;
 use super::view::View;
 use crate::base::time::Timestamp;
 use crate::bsf::StoreError;
-use crate::source::store::record::{Names, Record, Unreadable, never};
+use crate::source::store::record::{Names, Record, Unreadable};
+use crate::source::store::seal::INDEXED_FORMAT;
 
 /// The kind of the key that holds the milliseconds of the last revocation. It has no name.
 const REVOKED: u8 = b'm';
@@ -27,6 +28,10 @@ return mark";
 pub(super) struct Landmarks {
     /// Kept while Redis is away, to be put back if it returns empty.
     names: ArcSwapOption<Names>,
+    /// That of the naming key. A store that this release has made has had an index all along.
+    format: AtomicU8,
+    /// An empty Redis is not given a naming key.
+    is_read_only: bool,
     /// Why the data in Redis is not for this node to use.
     foreign: ArcSwapOption<Unreadable>,
     revoked: AtomicI64,
@@ -35,9 +40,13 @@ pub(super) struct Landmarks {
 }
 
 impl Landmarks {
-    pub(super) fn new(rolled_back: Gauge) -> Self {
+    pub(super) fn new(rolled_back: Gauge, is_read_only: bool) -> Self {
         let (names, foreign, revoked) = Default::default();
-        Self { names, foreign, revoked, rolled_back }
+        Self { names, format: INDEXED_FORMAT.into(), is_read_only, foreign, revoked, rolled_back }
+    }
+
+    pub(super) fn format(&self) -> u8 {
+        self.format.load(Ordering::SeqCst)
     }
 
     pub(super) fn foreign(&self) -> Option<Unreadable> {
@@ -91,13 +100,20 @@ impl Landmarks {
                 break sealed;
             }
             let ours = self.with_names(Names::clone).unwrap_or_else(Names::generate);
-            let mut set = cmd("SET");
-            set.arg(key).arg(settings.seal.seal(Names::OWN, never(), &ours)).arg("NX");
-            primary.reads.query::<()>(&set).await.map_err(failed)?;
+            let ours = settings.seal.seal_names(self.format(), &ours);
+            if self.is_read_only {
+                break ours;
+            }
+            primary
+                .reads
+                .query::<()>(cmd("SET").arg(key).arg(ours).arg("NX"))
+                .await
+                .map_err(failed)?;
         };
         let names = settings.seal.open(Names::OWN, &sealed);
         self.foreign.store(names.as_ref().err().copied().map(Arc::new));
         self.names.store(Some(Arc::new(names?)));
+        self.format.store(sealed.first().copied().unwrap_or_default(), Ordering::SeqCst);
         Ok(())
     }
 

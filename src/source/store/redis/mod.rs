@@ -6,11 +6,14 @@ mod discovery;
 mod health;
 mod landmarks;
 mod link;
+pub(super) mod listing;
+mod memory;
 mod primary;
 mod replicas;
 mod reseal;
 mod rounds;
 mod scan;
+mod search;
 mod sequence;
 mod server;
 mod settings;
@@ -18,7 +21,9 @@ mod subscriber;
 mod survey;
 #[cfg(test)]
 mod tests;
+mod tombstone;
 mod topology;
+mod trust;
 mod view;
 
 use std::sync::Arc;
@@ -27,7 +32,7 @@ use std::time::Duration;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
-use tokio::sync::{Mutex, MutexGuard};
+use tokio::sync::{Mutex, MutexGuard, Notify};
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -39,7 +44,7 @@ use self::topology::Topology;
 use super::GUSS_LIFETIME;
 use super::record::{Name, Names, Record};
 use crate::base::time::Clock;
-use crate::bsf::{Challenge, ChallengeId, Session, Store, StoreError};
+use crate::bsf::{Challenge, ChallengeId, Mark, Session, Store, StoreError};
 use crate::gba::{Guss, Impi, Rand, Tmpi};
 
 /// The kind of the keys that [`RedisStore::first_use`] sets. They hold no record.
@@ -54,6 +59,7 @@ pub(crate) struct RedisStore {
     /// This node's calls for one subscriber take turns, since all but one would have to start again.
     turns: Box<[Mutex<()>]>,
     errors: Counter,
+    index_wanted: Arc<Notify>,
     tasks: Vec<AbortOnDropHandle<()>>,
 }
 
@@ -64,23 +70,44 @@ impl RedisStore {
         clock: Clock,
         registry: &mut Registry,
     ) -> Result<Self, StoreError> {
-        let (up, errors) = super::register_health(registry);
-        let topology = Arc::new(Topology::new(settings, Health::register(up, registry)));
-        let mut tasks = vec![AbortOnDropHandle::new(tokio::spawn(topology.clone().supervise()))];
-        let _ = timeout(topology.settings.timeout, topology.first_round()).await;
-        if let Some(misfit) = topology.misfit() {
-            return Err(misfit);
-        }
-        tasks.push(AbortOnDropHandle::new(tokio::spawn(census::announce(topology.clone()))));
+        let mut store = Self::connect(settings, clock.clone(), registry, false).await?;
+        let (topology, wanted) = (store.topology.clone(), store.index_wanted.clone());
+        store.spawn(census::announce(topology.clone(), clock.clone(), wanted.clone()));
+        store.spawn(trust::keep(topology.clone(), clock.clone(), wanted));
         if topology.settings.seal.is_rotating() {
             let begun = Gauge::default();
             let help = "When the last pass began that put every record under the first seal key";
             registry.register("store_resealed_timestamp_seconds", help, begun.clone());
-            let passes = reseal::run(topology.clone(), clock.clone(), begun);
-            tasks.push(AbortOnDropHandle::new(tokio::spawn(passes)));
+            store.spawn(reseal::run(topology, clock, begun));
+        }
+        Ok(store)
+    }
+
+    /// A store that writes nothing by itself.
+    pub(crate) async fn open_for_reading(settings: Settings) -> Result<Self, StoreError> {
+        Self::connect(settings, Clock::default(), &mut Registry::default(), true).await
+    }
+
+    async fn connect(
+        settings: Settings,
+        clock: Clock,
+        registry: &mut Registry,
+        is_read_only: bool,
+    ) -> Result<Self, StoreError> {
+        let (up, errors) = super::register_health(registry);
+        let health = Health::register(up, registry);
+        let topology = Arc::new(Topology::new(settings, health, is_read_only));
+        let tasks = vec![AbortOnDropHandle::new(tokio::spawn(topology.clone().supervise()))];
+        let _ = timeout(topology.settings.timeout, topology.first_round()).await;
+        if let Some(misfit) = topology.misfit() {
+            return Err(misfit);
         }
         let turns = (0..TURNS).map(|_| Mutex::new(())).collect();
-        Ok(Self { topology, clock, turns, errors, tasks })
+        Ok(Self { topology, clock, turns, errors, index_wanted: Arc::default(), tasks })
+    }
+
+    fn spawn(&mut self, task: impl Future<Output = ()> + Send + 'static) {
+        self.tasks.push(AbortOnDropHandle::new(tokio::spawn(task)));
     }
 
     /// Whether no node has shown this token within the last `ttl`.
@@ -128,12 +155,17 @@ impl Store for RedisStore {
         self.within_deadline(self.call().session(rand)).await
     }
 
-    async fn put_session(&self, session: Session, tmpi: Option<Tmpi>) -> Result<(), StoreError> {
+    async fn put_session(
+        &self,
+        session: Session,
+        tmpi: Option<Tmpi>,
+        mark: Option<Mark>,
+    ) -> Result<bool, StoreError> {
         self.within_deadline(async {
             let tmpi = tmpi.map(|tmpi| self.name(|names| names.tmpi(&tmpi))).transpose()?;
             let impi = &session.key.impi;
             let (name, _turn) = self.turn_of(impi).await?;
-            Subscriber { call: self.call(), impi, name }.put_session(&session, tmpi).await
+            Subscriber { call: self.call(), impi, name }.put_session(&session, tmpi, mark).await
         })
         .await
     }

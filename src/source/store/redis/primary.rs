@@ -10,6 +10,7 @@ use tokio::time::timeout;
 
 use super::discovery::Discovery;
 use super::link::{Dialer, Link, info_field};
+use super::memory::Memory;
 use super::replicas::Replicas;
 use super::{Endpoint, Layout, Settings};
 use crate::bsf::StoreError;
@@ -28,6 +29,7 @@ pub(super) struct Primary {
 /// What a primary that serves reads says of itself.
 pub(super) struct Probe {
     replication: String,
+    pub(super) memory: Memory,
     /// Why it takes no writes.
     pub(super) refusal: Option<StoreError>,
 }
@@ -63,18 +65,24 @@ impl Primary {
     pub(super) async fn probe(&self) -> Result<Probe, StoreError> {
         let failed = |error| self.endpoint.error(error);
         let mut commands = redis::pipe();
-        commands.cmd("PING").cmd("INFO").arg("replication").ignore_errors();
-        let (pong, info): (RedisResult<Value>, RedisResult<String>) =
+        commands.cmd("PING").ignore_errors();
+        for section in ["replication", "memory", "stats"] {
+            commands.cmd("INFO").arg(section);
+        }
+        type Info = RedisResult<String>;
+        let (pong, info, memory, stats): (RedisResult<Value>, Info, Info, Info) =
             self.reads.query_all(&commands).await.map_err(failed)?;
+        // An ACL or a hosted service may hide these two sections.
+        let memory = Memory::read(&(memory.unwrap_or_default() + &stats.unwrap_or_default()));
         let refusal = match pong {
-            Ok(_) => None,
+            Ok(_) => memory.is_full.then(|| self.endpoint.error("it has reached its maxmemory")),
             // After a failed save Redis refuses writes and PING, but not reads.
             Err(error) if error.code() == Some("MISCONF") => Some(failed(error)),
             Err(error) => return Err(failed(error)),
         };
         let replication = info.map_err(failed)?;
         match info_field(&replication, "role") {
-            Some("master") => Ok(Probe { replication, refusal }),
+            Some("master") => Ok(Probe { replication, memory, refusal }),
             Some(_) => Err(self.endpoint.error("it is a replica")),
             None => Err(self.endpoint.error("it holds no data; is it a Sentinel?")),
         }

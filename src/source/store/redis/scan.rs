@@ -13,6 +13,7 @@ use super::Layout;
 use super::call::Call;
 use super::link::info_field;
 use super::primary::Primary;
+use super::tombstone::is_tombstone;
 use super::topology::Topology;
 use crate::base::time::Timestamp;
 use crate::bsf::StoreError;
@@ -68,7 +69,8 @@ impl Scan {
             in_time(&self.topology, try_join_all(addresses.iter().map(|at| call.fetch(*at))))
                 .await?;
         let rows = addresses.into_iter().zip(found);
-        Ok(Some(rows.filter_map(|(at, (sealed, _))| Some(Row { at, sealed: sealed? })).collect()))
+        let rows = rows.filter_map(|(at, (sealed, _))| Some(Row { at, sealed: sealed? }));
+        Ok(Some(rows.filter(|row| !is_tombstone(&row.sealed)).collect()))
     }
 
     async fn confirm(&self) -> Result<(), StoreError> {
@@ -118,7 +120,7 @@ async fn statistic(primary: &Primary, section: &str, name: &str) -> Result<u64, 
     Ok(number.unwrap_or(0))
 }
 
-async fn in_time<T>(
+pub(super) async fn in_time<T>(
     topology: &Topology,
     step: impl Future<Output = Result<T, StoreError>>,
 ) -> Result<T, StoreError> {

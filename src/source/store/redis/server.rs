@@ -11,14 +11,19 @@ use tokio::time::timeout;
 
 use super::Endpoint;
 use super::discovery::Listed;
+use super::memory::Memory;
 use super::primary::Primary;
 use super::replicas::Replicas;
 use super::rounds::Rounds;
 use super::survey::Survey;
 use super::topology::Topology;
+use crate::base::time::Timestamp;
 use crate::bsf::StoreError;
 
 const SURVEY_EVERY: Duration = Duration::from_secs(10);
+
+/// Seconds without an eviction after which the next is logged.
+const EVICTIONS_LOGGED_AFTER: i64 = 60;
 
 pub(super) struct Server {
     pub(super) endpoint: Endpoint,
@@ -37,6 +42,7 @@ pub(super) struct State {
     pub(super) complaint: Option<StoreError>,
     pub(super) misfit: Option<StoreError>,
     pub(super) survey: Survey,
+    pub(super) memory: Memory,
 }
 
 /// A connection, and when it was last surveyed.
@@ -55,6 +61,10 @@ impl Server {
         }
     }
 
+    pub(super) fn memory(&self) -> Memory {
+        self.state.load().as_ref().map(|state| state.memory.clone()).unwrap_or_default()
+    }
+
     pub(super) async fn watch(self: Arc<Self>, topology: Arc<Topology>) {
         let (mut held, mut survey) = (None, Survey::default());
         loop {
@@ -62,7 +72,8 @@ impl Server {
                 let state = self.check(&topology, &mut held, &mut survey).await;
                 let state = state.unwrap_or_else(|error| {
                     held = None;
-                    State { primary: Err(error), complaint: None, misfit: None, survey }
+                    let memory = self.memory();
+                    State { primary: Err(error), complaint: None, misfit: None, survey, memory }
                 });
                 self.state.store(Some(Arc::new(state)));
                 topology.report();
@@ -105,6 +116,7 @@ impl Server {
         let probe = primary.probe().await?;
         let view = topology.view.load_full();
         primary.count_replicas(&probe, view.is_settled);
+        self.notice_evictions(&probe.memory, topology);
 
         let misfit = survey.misfit(primary, settings);
         // A primary that has been replaced would go on serving the keys that its successor revokes.
@@ -119,6 +131,17 @@ impl Server {
             complaint: misfit.clone().or(probe.refusal).or(unread),
             misfit,
             survey: *survey,
+            memory: probe.memory,
         })
+    }
+
+    fn notice_evictions(&self, memory: &Memory, topology: &Topology) {
+        let before = self.memory().evicted_keys;
+        if before.is_some() && memory.evicted_keys > before {
+            let now = Timestamp::now().unix();
+            if now - topology.health.evicted.set(now) >= EVICTIONS_LOGGED_AFTER {
+                tracing::warn!(redis = %self.endpoint, "Redis is evicting keys, so sessions are lost");
+            }
+        }
     }
 }

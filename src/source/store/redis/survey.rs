@@ -4,6 +4,7 @@ use futures_util::future::join_all;
 use redis::{Cmd, RedisError, cmd};
 
 use super::link::info_field;
+use super::memory::Memory;
 use super::primary::Primary;
 use super::{Layout, Settings};
 use crate::bsf::StoreError;
@@ -40,8 +41,7 @@ impl Survey {
         let survey = Self {
             is_one_shard,
             is_forgetful: info_field(&persistence, "aof_enabled") != Some("1"),
-            may_evict: info_field(&memory, "maxmemory").is_some_and(|limit| limit != "0")
-                && info_field(&memory, "maxmemory_policy").is_some_and(|it| it != "noeviction"),
+            may_evict: Memory::read(&memory).may_evict,
             lacks_wait: settings.replicas != Some(0)
                 && lacks(primary, cmd("WAIT").arg(0).arg(1)).await,
             lacks_others: lacks(primary, cmd("GETDEL").arg(key(0))).await

@@ -28,7 +28,7 @@ pub(super) struct Topology {
     pub(super) landmarks: Landmarks,
     pub(super) discovery: Discovery,
     rounds: Rounds,
-    health: Health,
+    pub(super) health: Health,
 }
 
 /// A server, and the task that watches it until this is dropped.
@@ -44,7 +44,7 @@ impl Drop for Watch {
 }
 
 impl Topology {
-    pub(super) fn new(settings: Settings, health: Health) -> Self {
+    pub(super) fn new(settings: Settings, health: Health, is_read_only: bool) -> Self {
         let Settings { layout, tls, login, timeout, .. } = settings.clone();
         let dialer = Dialer { tls, login, timeout };
         Self {
@@ -52,7 +52,7 @@ impl Topology {
             view: ArcSwap::default(),
             discovery: Discovery::new(layout, dialer.clone()),
             dialer,
-            landmarks: Landmarks::new(health.rolled_back.clone()),
+            landmarks: Landmarks::new(health.rolled_back.clone(), is_read_only),
             rounds: Rounds::default(),
             health,
         }

@@ -1,15 +1,15 @@
-mod loading;
+mod faulty_disk;
+mod histories;
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
-use std::time::Instant;
 
 use futures_util::future::join_all;
-use redb::{Database, ReadableDatabase, ReadableTable, ReadableTableMetadata};
+use redb::{ReadableDatabase, ReadableTable, ReadableTableMetadata};
 use tempfile::tempdir;
 
-use super::disk::{RECORDS, RESEALING, SESSIONS};
+use super::tables::{RECORDS, RESEALING, SESSIONS};
 use super::*;
 use crate::gba::kdf::Mode;
 use crate::source::store::contract::{self, *};
@@ -23,17 +23,13 @@ fn open(path: &Path, keys: &[&str], clock: &Clock) -> Result<EmbeddedStore, Stor
     EmbeddedStore::open(settings(path, keys), clock.clone(), &mut Registry::default())
 }
 
-fn shared(store: &EmbeddedStore) -> &Shared {
-    store.progress.loaded().unwrap()
-}
-
 fn refusal(path: &Path, keys: &[&str]) -> String {
     open(path, keys, &clock()).err().unwrap().0
 }
 
 /// Changes the records of one kind in a closed store.
 fn tamper(path: &Path, kind: u8, change: impl Fn(&mut Vec<u8>)) {
-    let database = Database::open(path.join("store.redb")).unwrap();
+    let database = redb::Database::open(path.join("store.redb")).unwrap();
     let transaction = database.begin_write().unwrap();
     let mut table = transaction.open_table(RECORDS).unwrap();
     let rows = table.range(..).unwrap().map(Result::unwrap);
@@ -63,13 +59,13 @@ async fn a_write_is_in_the_file_when_it_returns_and_is_private() {
     let path = folder.path().join("data");
     let store = open(&path, &[OLD_KEY], &clock()).unwrap();
     let sequence = save_one_of_each(&store).await;
-    let bytes = fs::read(path.join("store.redb")).unwrap();
-    assert_opaque(&bytes);
-    fs::write(copy.path().join("store.redb"), bytes).unwrap();
-    find_one_of_each(&open(copy.path(), &[OLD_KEY], &clock()).unwrap(), sequence).await;
-
     let mode = |path: &Path| fs::metadata(path).unwrap().permissions().mode() & 0o777;
-    assert_eq!((mode(&path), mode(&path.join("store.redb"))), (0o700, 0o600));
+    for name in ["store.redb", "store.witness"] {
+        assert_opaque(&fs::read(path.join(name)).unwrap());
+        fs::copy(path.join(name), copy.path().join(name)).unwrap();
+        assert_eq!((mode(&path), mode(&path.join(name))), (0o700, 0o600));
+    }
+    find_one_of_each(&open(copy.path(), &[OLD_KEY], &clock()).unwrap(), sequence).await;
     assert!(refusal(&path, &[OLD_KEY]).ends_with("another process is using it"));
 }
 
@@ -90,7 +86,7 @@ async fn an_interrupted_rotation_needs_both_keys_until_it_has_ended() {
     let sequence = save_one_of_each(&open(path, &[OLD_KEY], &clock()).unwrap()).await;
     let (rotating, name) = (seal(&[NEW_KEY, OLD_KEY]), Names::at(Names::OWN));
     tamper(path, name.kind, |record| *record = rotating.reseal(name, record).unwrap().unwrap());
-    let database = Database::open(path.join("store.redb")).unwrap();
+    let database = redb::Database::open(path.join("store.redb")).unwrap();
     let transaction = database.begin_write().unwrap();
     transaction.open_table(RESEALING).unwrap();
     transaction.commit().unwrap();
@@ -115,6 +111,55 @@ async fn a_folder_of_format_1_opens() {
     }
 }
 
+/// redb may have undone its last commit, and with it some numbers.
+#[tokio::test]
+async fn a_folder_of_format_1_that_was_not_closed_skips_a_commits_numbers() {
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/store-format-1");
+    let (running, killed) = (tempdir().unwrap(), tempdir().unwrap());
+    fs::copy(fixture.join("store.redb"), running.path().join("store.redb")).unwrap();
+    let database = redb::Database::open(running.path().join("store.redb")).unwrap();
+    database.begin_write().unwrap().commit().unwrap();
+    fs::copy(running.path().join("store.redb"), killed.path().join("store.redb")).unwrap();
+    find_one_of_each(&open(killed.path(), &[OLD_KEY], &clock()).unwrap(), 1002 + 1024).await;
+}
+
+/// The folder stands for data that users have. Its witness has revoked a session of `older.redb`.
+#[tokio::test]
+async fn a_witness_of_format_1_is_believed() {
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/witness-format-1");
+    for (database, has_gone_back) in [("store.redb", false), ("older.redb", true)] {
+        let folder = tempdir().unwrap();
+        fs::copy(fixture.join(database), folder.path().join("store.redb")).unwrap();
+        fs::copy(fixture.join("store.witness"), folder.path().join("store.witness")).unwrap();
+        let found = repair(&settings(folder.path(), &[OLD_KEY])).unwrap();
+        assert_eq!(
+            (found.cause.is_some(), found.revoked_again),
+            (has_gone_back, has_gone_back.into())
+        );
+        let store = open(folder.path(), &[OLD_KEY], &clock()).unwrap();
+        assert_eq!(held(&store, [1, 42]).await, [42]);
+        assert!(store.next_sequence(&impi(KEPT), 0).await.unwrap() > 1001);
+    }
+}
+
+/// A jump alone could land on any of these numbers.
+#[tokio::test]
+async fn counters_that_are_lost_step_over_every_number_that_was_issued() {
+    let folder = tempdir().unwrap();
+    let store = open(folder.path(), &[OLD_KEY], &clock()).unwrap();
+    let card = impi(KEPT);
+    let floors = (0..1024).map(|step| store.next_sequence(&card, step << 16));
+    let last = join_all(floors).await.pop().unwrap().unwrap();
+    let issued = store.submit(|batch| Ok(batch.tables.state.issued.clone())).await.unwrap();
+    drop(store);
+    fs::remove_file(folder.path().join("store.redb")).unwrap();
+    assert!(refusal(folder.path(), &[OLD_KEY]).contains("store.redb is damaged: it is missing"));
+    repair(&settings(folder.path(), &[OLD_KEY])).unwrap();
+    let store = open(folder.path(), &[OLD_KEY], &clock()).unwrap();
+    let next = store.next_sequence(&card, 0).await.unwrap();
+    assert!(issued.step_over(next) == Some(next) && next <= last + 1);
+}
+
 #[tokio::test]
 async fn damage_is_never_taken_for_absence() {
     let folder = tempdir().unwrap();
@@ -126,12 +171,12 @@ async fn damage_is_never_taken_for_absence() {
     drop(open(path, &[NEW_KEY, OLD_KEY], &clock()).unwrap());
     let store = open(path, &[NEW_KEY], &clock()).unwrap();
     let after = store.next_sequence(&name, 0).await.unwrap();
-    assert!(after > 1_000_000 && shared(&store).damaged.get() == 1);
+    assert!(after > 1_000_000 && store.shared.metrics.damaged.get() == 1);
     assert_eq!(store.next_sequence(&name, 0).await.unwrap(), after + 1);
     drop(store);
 
-    tamper(path, Names::KIND, |record| record[0] = 2);
-    assert!(refusal(path, &[NEW_KEY]).contains("format 2, which needs a newer zn-gateway"));
+    tamper(path, Names::KIND, |record| record[0] = 3);
+    assert!(refusal(path, &[NEW_KEY]).contains("format 3, which needs a newer zn-gateway"));
     fs::write(path.join("store.redb"), "").unwrap();
     assert!(refusal(path, &[NEW_KEY]).contains("store.redb is damaged"));
 }
@@ -141,21 +186,25 @@ async fn the_sweep_leaves_only_counters() {
     let (folder, clock) = (tempdir().unwrap(), clock());
     let store = open(folder.path(), &[OLD_KEY], &clock).unwrap();
     save_one_of_each(&store).await;
+    store.set_mark("somebody", Mark([1; 16]), clock.now()).await.unwrap();
     store.put_challenge(ChallengeId([1; 32]), challenge(1)).await.unwrap();
-    let many = (100..200).map(|n| store.put_session(session(&format!("{n}@a.example"), n), None));
-    join_all(many).await.into_iter().for_each(Result::unwrap);
+    let many =
+        (100..200).map(|n| store.put_session(session(&format!("{n}@a.example"), n), None, None));
+    join_all(many).await.into_iter().for_each(|put| assert!(put.unwrap()));
 
     clock.advance(31 * 86_400);
-    *shared(&store).horizon.lock() = Horizon::new(clock.now(), Instant::now());
-    eventually("the sessions are swept", async || shared(&store).sessions.len() == 0).await;
-    assert_eq!(shared(&store).challenges.lock().len(), 0);
+    *store.shared.horizon.lock() = Horizon::new(clock.now(), Instant::now());
+    eventually("the sessions are swept", async || store.shared.sessions.len() == 0).await;
+    assert_eq!(store.shared.challenges.lock().len(), 0);
+    store.next_sequence(&impi(KEPT), 0).await.unwrap();
+    assert_eq!(fs::metadata(folder.path().join("store.witness")).unwrap().len(), 8192);
     drop(store);
-    let database = Database::open(folder.path().join("store.redb")).unwrap();
+    let database = redb::Database::open(folder.path().join("store.redb")).unwrap();
     let transaction = database.begin_read().unwrap();
     assert_eq!(transaction.open_table(SESSIONS).unwrap().len().unwrap(), 0);
     let records = transaction.open_table(RECORDS).unwrap();
     let kinds: Vec<_> = records.range(..).unwrap().map(|row| row.unwrap().0.value()[0]).collect();
-    assert_eq!(kinds, [Names::KIND, Counter::KIND]);
+    assert_eq!(kinds, *b"nqw");
 }
 
 #[tokio::test]
@@ -163,7 +212,7 @@ async fn a_failed_batch_changes_nothing_and_the_store_recovers() {
     let folder = tempdir().unwrap();
     let store = open(folder.path(), &[OLD_KEY], &clock()).unwrap();
     let sequence = save_one_of_each(&store).await;
-    let subscriber = shared(&store).names.subscriber(&impi("001010000000042"));
+    let subscriber = store.shared.names.subscriber(&impi("001010000000042"));
     let failed = store.submit(move |batch| {
         batch.revoke(subscriber)?;
         Err::<(), _>(std::io::Error::from(std::io::ErrorKind::StorageFull).into())
@@ -172,93 +221,6 @@ async fn a_failed_batch_changes_nothing_and_the_store_recovers() {
     assert_eq!(held(&store, [42]).await, [42]);
     eventually("it recovers", async || store.guss(&impi("a@example.net")).await.is_ok()).await;
     find_one_of_each(&store, sequence).await;
-}
-
-fn own_session(number: u32) -> Session {
-    session(&format!("{number}@example.net"), number)
-}
-
-/// The file of a store with 40 subscribers, each with a session and one sequence number given.
-async fn crowded_file(is_closed: bool) -> Vec<u8> {
-    let folder = tempdir().unwrap();
-    let store = open(folder.path(), &[OLD_KEY], &clock()).unwrap();
-    for number in 0..40 {
-        store.put_session(own_session(number), None).await.unwrap();
-        store.next_sequence(&own_session(number).key.impi, 0).await.unwrap();
-    }
-    if is_closed {
-        store.close().await;
-    }
-    fs::read(folder.path().join("store.redb")).unwrap()
-}
-
-/// Returns how many sessions are served and how many fail. No number may be given again.
-async fn check_crowd(store: &EmbeddedStore) -> (usize, usize) {
-    let (mut served, mut failed) = (0, 0);
-    let sessions: Vec<_> = (0..40).map(own_session).collect();
-    for session in &sessions {
-        match store.session(&session.key.rand).await {
-            Ok(found) => {
-                served += usize::from(found.inspect(|it| assert_eq!(it, session)).is_some())
-            }
-            Err(_) => failed += 1,
-        }
-    }
-    let numbers = join_all(sessions.iter().map(|it| store.next_sequence(&it.key.impi, 0))).await;
-    assert!(numbers.into_iter().all(|number| number.unwrap() > 1));
-    (served, failed)
-}
-
-#[tokio::test]
-async fn whichever_page_is_lost_the_start_serves_all_or_names_the_way_back() {
-    for is_closed in [true, false] {
-        let (file, mut repairs) = (crowded_file(is_closed).await, 0);
-        for (page, bytes) in file.chunks(4096).enumerate() {
-            if bytes.iter().all(|byte| *byte == 0) {
-                continue;
-            }
-            let (folder, mut damaged) = (tempdir().unwrap(), file.clone());
-            damaged[page * 4096..][..4096].fill(0);
-            fs::write(folder.path().join("store.redb"), damaged).unwrap();
-            match open(folder.path(), &[OLD_KEY], &clock()) {
-                Ok(store) => assert_eq!(check_crowd(&store).await, (40, 0), "page {page}"),
-                Err(error) => {
-                    assert!(error.0.contains("store repair"), "page {page}: {error}");
-                    let found = repair(&settings(folder.path(), &[OLD_KEY])).unwrap();
-                    let store = open(folder.path(), &[OLD_KEY], &clock()).unwrap();
-                    let (served, _) = check_crowd(&store).await;
-                    assert!(found.lost.is_none_or(|lost| served as u64 + lost >= 40));
-                    repairs += usize::from((1..40).contains(&served));
-                }
-            }
-        }
-        assert!(repairs > 3);
-    }
-}
-
-#[tokio::test]
-async fn a_flipped_bit_costs_its_record_alone() {
-    let file = crowded_file(true).await;
-    let folder = tempdir().unwrap();
-    let path = folder.path().join("store.redb");
-    fs::write(&path, &file).unwrap();
-    let raw = pages::RawFile::open(&path).unwrap();
-    let (row, session) = raw.table("sessions", 24).nth(20).unwrap();
-    let (name, counter) = raw.table("records", 17).last().unwrap();
-    assert_eq!(name[0], Counter::KIND);
-    // The format, the key's id, the expiry and the body; and the name under which a counter stands.
-    let in_session = [0, 2, 12, 50].map(|at| (&session, at, (39, 1)));
-    let in_counter = [(&counter, 2, (40, 0)), (&counter, 50, (40, 0)), (&name, 16, (40, 0))];
-    // The expiry and the RAND under which a session stands.
-    let in_row = [1, 10].map(|at| (&row, at, (40, 0)));
-    for (bytes, at, expected) in in_session.into_iter().chain(in_counter).chain(in_row) {
-        let mut damaged = file.clone();
-        memchr::memmem::find_iter(&file, bytes).for_each(|start| damaged[start + at] ^= 4);
-        fs::write(&path, damaged).unwrap();
-        drop(open(folder.path(), &[NEW_KEY, OLD_KEY], &clock()).unwrap());
-        let store = open(folder.path(), &[NEW_KEY], &clock()).unwrap();
-        assert_eq!(check_crowd(&store).await, expected);
-    }
 }
 
 #[tokio::test]
@@ -285,7 +247,7 @@ async fn sessions_outlive_a_clock_that_leaps_ahead_even_at_the_start() {
     let store = open(folder.path(), &[OLD_KEY], &clock).unwrap();
     let overdue = Challenge { expires: Timestamp::from_unix(0), ..challenge(1) };
     store.put_challenge(ChallengeId([1; 32]), overdue).await.unwrap();
-    eventually("a sweep has begun", async || shared(&store).challenges.lock().len() == 0).await;
+    eventually("a sweep has begun", async || store.shared.challenges.lock().len() == 0).await;
     clock.advance(-31 * 86_400);
     find_one_of_each(&store, sequence).await;
 }
@@ -297,7 +259,7 @@ async fn a_backup_is_of_one_moment_and_an_import_lowers_no_counter() {
     save_one_of_each(&store).await;
     let begun = store.backup().await.unwrap();
     store.revoke(&impi(KEPT)).await.unwrap();
-    store.put_session(session(KEPT, 43), None).await.unwrap();
+    store.put_session(session(KEPT, 43), None, None).await.unwrap();
     let latest = store.next_sequence(&impi(KEPT), 1 << 30).await.unwrap();
     let (contents, rows) = read_backup(&futures_util::StreamExt::concat(begun).await);
     drop(store);

@@ -1,3 +1,4 @@
+mod index;
 mod servers;
 
 use std::collections::HashSet;
@@ -80,7 +81,7 @@ async fn check_contract(layout: &Layout) {
 async fn check_failover(layout: &Layout, primary: &mut Server) {
     let store = node(layout).await;
     for number in 500..530 {
-        store.put_session(own_session(number), None).await.unwrap();
+        store.put_session(own_session(number), None, None).await.unwrap();
     }
     let before = sequence_once_back(&store).await;
     let id = ChallengeId([1; 32]);
@@ -95,15 +96,20 @@ async fn check_failover(layout: &Layout, primary: &mut Server) {
 }
 
 /// The file stands for the data that users have. It is never written again.
-#[tokio::test]
-#[ignore = "needs redis-server"]
-async fn keys_of_format_1_open() {
+async fn server_of_format_1() -> Server {
     let server = Server::start("").await;
     let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/store-format-1/redis.txt");
     for line in std::fs::read_to_string(fixture).unwrap().lines().skip(1) {
         let (key, value) = line.split_once(' ').unwrap();
         server.set(key, &hex::decode(value).unwrap());
     }
+    server
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn keys_of_format_1_open() {
+    let server = server_of_format_1().await;
     let store = node(&server.alone()).await;
     for (number, mode) in (1..).zip([Mode::GbaMe, Mode::GbaU, Mode::TwoG, Mode::Digest]) {
         assert_eq!(store.session(&rand(number)).await.unwrap().unwrap().key.mode, mode);
@@ -177,14 +183,14 @@ async fn check_cluster(program: Program) {
     let number = (1000..).find(|number| slot_of(*number) > 10922).unwrap();
     let (slot, from, to) = (slot_of(number), &nodes[2], &nodes[4]);
     let [from_id, to_id] = [from, to].map(|node| node.ask::<String>("CLUSTER MYID"));
-    store.put_session(own_session(number), None).await.unwrap();
+    store.put_session(own_session(number), None, None).await.unwrap();
     to.ask::<()>(&format!("CLUSTER SETSLOT {slot} IMPORTING {from_id}"));
     from.ask::<()>(&format!("CLUSTER SETSLOT {slot} MIGRATING {to_id}"));
     for key in from.ask::<Vec<String>>(&format!("CLUSTER GETKEYSINSLOT {slot} 100")) {
         from.ask::<()>(&format!("MIGRATE 127.0.0.1 {} {key} 0 30000", to.port));
     }
     assert_eq!(held(&store, [number]).await, [number]);
-    store.put_session(own_session(number), None).await.unwrap();
+    store.put_session(own_session(number), None, None).await.unwrap();
     assert!(store.backup().await.err().unwrap().0.contains("slots are being moved"));
     for node in [to, from] {
         node.ask::<()>(&format!("CLUSTER SETSLOT {slot} NODE {to_id}"));
@@ -196,9 +202,10 @@ async fn check_cluster(program: Program) {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn records_are_opaque_and_all_but_two_kinds_expire() {
+async fn records_are_opaque_and_all_but_three_kinds_expire() {
     let redis = Server::start("").await;
     let store = node(&redis.alone()).await;
+    eventually("it has an index", async || redis.ask("EXISTS zn:x:")).await;
     save_one_of_each(&store).await;
     store.put_challenge(ChallengeId([42; 32]), challenge(42)).await.unwrap();
     let mut lifetimes = Vec::new();
@@ -209,7 +216,7 @@ async fn records_are_opaque_and_all_but_two_kinds_expire() {
     }
     lifetimes.sort_unstable();
     let expected = [('c', 1), ('g', 168), ('i', 720), ('n', 0), ('q', 0), ('s', 1), ('t', 720)];
-    assert_eq!(lifetimes, expected);
+    assert_eq!(lifetimes, [&[('a', 1); 3][..], &expected, &[('x', 0)]].concat());
 
     redis.ask::<()>(&format!("COPY {} {}", key_of(42), key_of(43)));
     assert_eq!(store.session(&rand(43)).await.unwrap_err().0, "a record is damaged");
@@ -240,8 +247,8 @@ async fn a_rotation_loses_nothing_and_a_missing_key_is_an_error() {
     assert!(old.session(&rand(1)).await.is_err());
     find_one_of_each(&open(with(&[NEW_KEY])).await.unwrap(), sequence).await;
 
-    redis.ask::<()>(&format!("SETRANGE zn:n:{} 0 \u{2}", hex::encode(Names::OWN)));
-    assert!(open(with(&[NEW_KEY])).await.err().unwrap().0.contains("format 2"));
+    redis.ask::<()>(&format!("SETRANGE zn:n:{} 0 \u{3}", hex::encode(Names::OWN)));
+    assert!(open(with(&[NEW_KEY])).await.err().unwrap().0.contains("format 3"));
 }
 
 #[tokio::test]
@@ -256,7 +263,7 @@ async fn redis_may_be_away_frozen_loading_or_demoted() {
     redis.run().await;
     for number in 0..200 {
         eventually("it is stored", async || {
-            store.put_session(own_session(number), None).await.is_ok()
+            store.put_session(own_session(number), None, None).await.is_ok()
         })
         .await;
     }
@@ -277,7 +284,7 @@ async fn redis_may_be_away_frozen_loading_or_demoted() {
     assert!(store.session(&rand(999)).await.is_err());
     redis.caught_up_with(&empty).await;
     assert!(store.session(&rand(1)).await.is_err());
-    assert!(store.put_session(own_session(1), None).await.is_err());
+    assert!(store.put_session(own_session(1), None, None).await.is_err());
 }
 
 #[tokio::test]
@@ -321,8 +328,9 @@ async fn a_write_that_no_replica_has_fails_and_pushes_nothing_out() {
     let waiting = open(usual.clone()).await.unwrap();
     let hasty = open(Settings { replicas: Some(0), ..usual.clone() }).await.unwrap();
     let strict = open(Settings { replicas: Some(2), ..usual }).await.unwrap();
-    let put =
-        async |store: &RedisStore, n| store.put_session(session("a@example.net", n), None).await;
+    let put = async |store: &RedisStore, n| {
+        store.put_session(session("a@example.net", n), None, None).await
+    };
     put(&waiting, 1).await.unwrap();
     assert!(replica.ask::<bool>(&format!("EXISTS {}", key_of(1))));
     assert!(put(&strict, 2).await.unwrap_err().0.ends_with("1 of 2 replicas confirmed the write"));
@@ -343,7 +351,7 @@ async fn a_repeated_revocation_waits_for_what_the_first_deleted() {
     let usual = Settings { timeout, replicas, ..settings(&primary.alone(), &[OLD_KEY]) };
     let hasty = open(Settings { replicas: Some(0), ..usual.clone() }).await.unwrap();
     let store = open(usual).await.unwrap();
-    store.put_session(own_session(1), None).await.unwrap();
+    store.put_session(own_session(1), None, None).await.unwrap();
 
     replica.signal("STOP");
     assert_eq!(hasty.revoke(&own_session(1).key.impi).await.unwrap(), 1);

@@ -1,10 +1,15 @@
 //! Sequence numbers that do not repeat after the store has lost some of its counting.
 
-use super::BATCH;
 use crate::base::secret::random;
 use crate::base::wire::Reader;
 use crate::source::store::jump::jump;
 use crate::source::store::record::{Counter, Field, Name, Record, Unreadable, fields};
+
+/// The most numbers that one commit of an earlier release gave out.
+const NUMBERS_PER_COMMIT: u64 = 1024;
+
+/// Few enough for two lists to fit a slot of the witness.
+const MAX_RANGES: usize = 64;
 
 /// What the store has been through. Each counter notes the epoch in which it was saved, so that
 /// all are put right at their next use, the lost ones too. A store with no such record has the default.
@@ -12,7 +17,7 @@ use crate::source::store::record::{Counter, Field, Name, Record, Unreadable, fie
 pub(super) struct Epoch {
     /// New after an import or damage, when any counter may be far behind.
     id: [u8; 12],
-    /// How often the last commit was found broken, and was undone.
+    /// How often redb may have undone the last commit of an earlier release.
     rollbacks: u64,
 }
 
@@ -44,7 +49,8 @@ impl Epoch {
         let seen = if floor > counter.last { Self::default() } else { seen };
         let highest = counter.last.max(floor);
         let last = if seen.id == self.id {
-            let undone = self.rollbacks.saturating_sub(seen.rollbacks).saturating_mul(BATCH as u64);
+            let undone =
+                self.rollbacks.saturating_sub(seen.rollbacks).saturating_mul(NUMBERS_PER_COMMIT);
             highest.checked_add(undone)?.checked_add(1)?
         } else {
             jump(highest, milliseconds)?
@@ -54,9 +60,60 @@ impl Epoch {
     }
 }
 
+/// A set of numbers that may hold more than were added, but never fewer.
+///
+/// One highest number would do, but a single card that is far ahead would then lock out the rest.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Ranges {
+    /// In ascending order.
+    ranges: Vec<Range>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Range {
+    first: u64,
+    last: u64,
+}
+
+fields!(Ranges: ranges);
+fields!(Range: first, last);
+
+impl Ranges {
+    pub(super) fn add(&mut self, number: u64) {
+        let ranges = &mut self.ranges;
+        let at = ranges.partition_point(|range| range.last < number);
+        if ranges.get(at).is_none_or(|range| number < range.first) {
+            ranges.insert(at, Range { first: number, last: number });
+        }
+        let closest = (1..ranges.len()).min_by_key(|&at| ranges[at].first - ranges[at - 1].last);
+        if let Some(at) = closest.filter(|_| ranges.len() > MAX_RANGES) {
+            ranges[at - 1].last = ranges.remove(at).last;
+        }
+    }
+
+    /// The first number from `number` on that is not in the set.
+    pub(super) fn step_over(&self, number: u64) -> Option<u64> {
+        self.ranges.iter().try_fold(number, |number, Range { first, last }| {
+            if (*first..=*last).contains(&number) { last.checked_add(1) } else { Some(number) }
+        })
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn ranges_keep_every_number_and_a_far_card_costs_the_others_nothing() {
+        let (mut ranges, mut random) = (Ranges::default(), fastrand::Rng::with_seed(1));
+        let numbers = Vec::from_iter((0..2000).map(|_| random.u64(..5000)).chain([1 << 41]));
+        numbers.iter().for_each(|number| ranges.add(*number));
+        assert_eq!(ranges.ranges.len(), MAX_RANGES);
+        for number in (0..5000).chain([1 << 41]) {
+            let free = ranges.step_over(number).unwrap();
+            assert!(!numbers.contains(&free) && (number..number + 5001).contains(&free));
+        }
+    }
 
     #[test]
     fn a_counter_skips_once_what_may_have_been_forgotten() {

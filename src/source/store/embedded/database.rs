@@ -1,0 +1,226 @@
+//! The database and its witness as one: how they are made, compared and committed to.
+
+use std::sync::Arc;
+
+use redb::{ReadableDatabase, ReadableTable, ReadableTableMetadata, StorageBackend, TableHandle};
+
+use super::failure::Failure;
+use super::file::CheckedFile;
+use super::folder::{Access, DATABASE, DRAFT, Disk, WITNESS};
+use super::sequence::Epoch;
+use super::tables::{Key, RECORDS, RESEALING, SESSIONS, Tables, Verdict};
+use super::witness::{Revocation, State, Testimony, Witness};
+use crate::bsf::StoreError;
+use crate::source::store::Seal;
+use crate::source::store::backup::Row;
+use crate::source::store::record::{Address, Names, Record, Unreadable, never};
+
+pub(super) struct Database {
+    pub(super) redb: redb::Database,
+    pub(super) file: CheckedFile,
+    pub(super) seal: Seal,
+    pub(super) access: Access,
+    /// As of the last commit.
+    pub(super) state: State,
+    /// `None` until it has been written anew, which the next commit does.
+    pub(super) witness: Option<Witness>,
+    /// Dropped last, since it holds the lock.
+    pub(super) disk: Arc<dyn Disk>,
+}
+
+impl Database {
+    /// Makes the store if there is none, and puts every record under the first seal key.
+    pub(super) fn start(disk: &Arc<dyn Disk>, seal: &Seal, names: &Names) -> Result<Self, Failure> {
+        let has_witness = disk.open(WITNESS, Access::Read)?.is_some();
+        let may_be_undone = match disk.open(DATABASE, Access::Read)? {
+            None if !has_witness => Self::create(&**disk, seal, names).map(|()| false)?,
+            // An earlier release let redb undo the last commit of a file that was not closed.
+            Some(file) if !has_witness => redb::Database::builder()
+                .set_cache_size(disk.cache_bytes())
+                .set_check_integrity_on_open(true)
+                .open_read_only_with_backend(CheckedFile::new(file, Access::Read)?)
+                .is_err(),
+            _ => false,
+        };
+        let mut database = Self::open(disk, seal, Access::Write)?;
+        if may_be_undone {
+            database.write(|tables| {
+                let epoch = tables.epoch()?.map_or_else(Epoch::after_loss, Epoch::after_rollback);
+                tables.put(Epoch::OWN, never(), &epoch)
+            })?;
+        }
+        database.reseal()?;
+        Ok(database)
+    }
+
+    pub(super) fn create(disk: &dyn Disk, seal: &Seal, names: &Names) -> Result<(), Failure> {
+        let file = CheckedFile::new(disk.draft()?, Access::Write)?;
+        let redb = redb::Database::builder().create_with_backend(file)?;
+        let transaction = redb.begin_write()?;
+        transaction.open_table(SESSIONS)?;
+        let sealed = seal.seal(Names::OWN, never(), names);
+        transaction.open_table(RECORDS)?.insert(Names::at(Names::OWN).to_bytes(), &*sealed)?;
+        transaction.commit()?;
+        redb.close()?;
+        Ok(disk.rename(DRAFT, DATABASE)?)
+    }
+
+    /// Fails unless the database is sound, and has every commit that the witness has seen.
+    pub(super) fn open(disk: &Arc<dyn Disk>, seal: &Seal, access: Access) -> Result<Self, Failure> {
+        let testimony = Testimony::read(&**disk, seal)?;
+        let database = Self::open_alone(disk, seal, access)?;
+        database.compare(testimony.as_ref())?;
+        if testimony.is_some_and(|testimony| !testimony.is_whole()) {
+            tracing::warn!("part of {WITNESS} is damaged, as after a power cut; nothing is lost");
+        }
+        Ok(database)
+    }
+
+    /// Checks every page. Without that redb trusts the file, and may panic or miss a row.
+    pub(super) fn open_alone(
+        disk: &Arc<dyn Disk>,
+        seal: &Seal,
+        access: Access,
+    ) -> Result<Self, Failure> {
+        let file = disk.open(DATABASE, access)?.ok_or_else(|| Failure::damaged("it is missing"))?;
+        let file = CheckedFile::new(file, access)?;
+        if file.len()? == 0 {
+            return Err(Failure::damaged("it is empty"));
+        }
+        let redb = redb::Database::builder()
+            .set_cache_size(disk.cache_bytes())
+            .set_check_integrity_on_open(true)
+            .create_with_backend(file.clone())?;
+        let state = read_state(&redb, seal)?;
+        Ok(Self {
+            redb,
+            file,
+            seal: seal.clone(),
+            access,
+            state,
+            witness: None,
+            disk: disk.clone(),
+        })
+    }
+
+    /// A crash may leave the database one commit ahead. Nobody was told of that commit.
+    pub(super) fn compare(&self, testimony: Option<&Testimony>) -> Result<(), Failure> {
+        let ours = self.state.commit;
+        match testimony.map(|testimony| &testimony.state) {
+            None if ours == 0 => Ok(()),
+            None => Err(Failure::Damaged(format!(
+                "{WITNESS} is missing or damaged, so nothing shows that {DATABASE} is up to date"
+            ))),
+            // Only an import into an empty store changes the naming key.
+            Some(seen) if seen.names != self.state.names && ours != seen.commit + 1 => {
+                Err(Failure::damaged(format_args!("it is not the store that {WITNESS} knows")))
+            }
+            Some(seen) if ours < seen.commit => Err(Failure::damaged(format_args!(
+                "it has gone back from commit {} to commit {ours}",
+                seen.commit
+            ))),
+            Some(_) => Ok(()),
+        }
+    }
+
+    /// Fails on any damage to the witness, even if the store could start.
+    pub(super) fn verify_witness(&self) -> Result<(), Failure> {
+        let testimony = Testimony::read(&*self.disk, &self.seal)?;
+        self.compare(testimony.as_ref())?;
+        if testimony.is_some_and(|testimony| !testimony.is_whole()) {
+            let cause = format!("part of {WITNESS} is damaged; the next start writes it anew");
+            return Err(StoreError(cause).into());
+        }
+        Ok(())
+    }
+
+    /// Returns once both files have what `work` has changed.
+    pub(super) fn write<T>(
+        &mut self,
+        work: impl FnOnce(&mut Tables<'_>) -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
+        let mut transaction = self.redb.begin_write()?;
+        // Otherwise redb takes damage to the last commit for a crash, and undoes that commit.
+        transaction.set_two_phase_commit(true);
+        let mut tables = Tables::open(self, &transaction)?;
+        let value = work(&mut tables)?;
+        let Some((state, revocations)) = tables.finish()? else {
+            transaction.abort()?;
+            return Ok(value);
+        };
+        self.require_writable()?;
+        let mut witness = self.witness.take().map_or_else(|| self.new_witness(), Ok)?;
+        transaction.commit()?;
+        self.state = state;
+        witness.note(&self.seal, &self.state, &revocations)?;
+        self.witness = Some(witness);
+        Ok(value)
+    }
+
+    pub(super) fn require_writable(&self) -> Result<(), Failure> {
+        match self.access {
+            Access::Write => Ok(()),
+            Access::Read => Err(StoreError("the disk has no room".into()).into()),
+        }
+    }
+
+    /// Leaves out the revocations that the sweep has removed.
+    pub(super) fn new_witness(&self) -> Result<Witness, Failure> {
+        let [first, last] = [0, 0xff].map(|byte| Revocation::at([byte; 16]).to_bytes());
+        let (records, mut rows) = (self.redb.begin_read()?.open_table(RECORDS)?, Vec::new());
+        for row in records.range(first..=last)? {
+            let (key, sealed) = row?;
+            rows.push(Row { at: Address::from_bytes(key.value()), sealed: sealed.value().into() });
+        }
+        Witness::create(&*self.disk, &self.seal, &self.state, &rows)
+    }
+
+    /// Acts if the first seal key is new, or if an earlier run did not end.
+    fn reseal(&mut self) -> Result<(), Failure> {
+        let transaction = self.redb.begin_read()?;
+        let is_unfinished = transaction.list_tables()?.any(|it| it.name() == RESEALING.name());
+        let (at, records) = (Names::at(Names::OWN), transaction.open_table(RECORDS)?);
+        let names = records.get(at.to_bytes())?.ok_or(Unreadable::Damaged)?.value().to_vec();
+        drop((records, transaction));
+        let (seal, mut resealed) = (self.seal.clone(), 0);
+        let is_rotating = is_unfinished || seal.reseal(at, &names)?.is_some();
+        if is_rotating {
+            tracing::info!("sealing every record with the first key");
+            self.write(|tables| tables.set_resealing(true))?;
+            let mut judge = |_: &Tables<'_>, row: &Row| match seal.reseal(row.at, &row.sealed) {
+                // Outside a rotation all records have one seal key, so any other is damage.
+                Err(Unreadable::UnknownKey) if is_unfinished => Err(Unreadable::UnknownKey.into()),
+                Ok(Some(new)) => Ok(Verdict::Replace(new)).inspect(|_| resealed += 1),
+                _ => Ok(Verdict::Keep),
+            };
+            let mut position = Some(Key::FIRST);
+            while let Some(from) = position {
+                position = self.write(|tables| tables.revise(from, &mut judge))?;
+            }
+            self.write(|tables| tables.set_resealing(false))?;
+        }
+        self.witness = Some(self.new_witness()?);
+        if is_rotating {
+            tracing::info!(resealed, "every record is sealed with the first key");
+        }
+        Ok(())
+    }
+}
+
+/// Also proves that the format is ours and that the seal key is there.
+fn read_state(redb: &redb::Database, seal: &Seal) -> Result<State, Failure> {
+    let transaction = redb.begin_read()?;
+    let records = transaction.open_table(RECORDS)?;
+    let unreadable = |error| match error {
+        Unreadable::Damaged => Failure::damaged("the record of its naming key does not open"),
+        foreign => foreign.into(),
+    };
+    let names = records.get(Names::at(Names::OWN).to_bytes())?;
+    let names = names.ok_or(Unreadable::Damaged).and_then(|it| seal.open(Names::OWN, it.value()));
+    let names = names.map_err(unreadable)?;
+    let state = match records.get(State::at(Names::OWN).to_bytes())? {
+        Some(sealed) => seal.open(Names::OWN, sealed.value()).map_err(unreadable)?,
+        None => State::new(Names::clone(&names)),
+    };
+    Ok(State { names, sessions: transaction.open_table(SESSIONS)?.len()?, ..state })
+}
