@@ -2,7 +2,9 @@
 
 use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{
+    DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown,
+};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -90,7 +92,14 @@ impl Folder {
     fn create_draft(&self) -> io::Result<File> {
         let mut options = File::options();
         options.read(true).write(true).create(true).truncate(true).mode(0o600);
-        options.open(self.path.join(DRAFT))
+        let draft = options.open(self.path.join(DRAFT))?;
+        // Or a command that root runs would lock the node's user out.
+        if let Some(old) =
+            [DATABASE, WITNESS].iter().find_map(|it| fs::metadata(self.path.join(it)).ok())
+        {
+            let _ = fchown(&draft, Some(old.uid()), Some(old.gid()));
+        }
+        Ok(draft)
     }
 }
 

@@ -25,38 +25,34 @@ impl Record for Listing {
 }
 
 impl Listing {
-    /// Lists a subscriber under a term. Returns whether there was room.
+    /// Lists a subscriber under a term, or notes that there was no room.
     pub(super) async fn add(
         call: &mut Call<'_>,
         term: Name,
         subscriber: Entry,
-    ) -> Result<bool, StoreError> {
+    ) -> Result<(), StoreError> {
         loop {
             let (held, old) = call.get::<Self>(term).await?;
             let mut listing = held.clone().unwrap_or_default();
-            let has_room = listing.insert(subscriber, call.now);
+            listing.insert(subscriber, call.now);
             let is_unchanged = held.as_ref() == Some(&listing);
             if is_unchanged || call.swap(term, &old, listing.expires(), &listing).await? {
-                return Ok(has_room);
+                return Ok(());
             }
         }
     }
 
-    fn insert(&mut self, new: Entry, now: Timestamp) -> bool {
+    fn insert(&mut self, new: Entry, now: Timestamp) {
         self.subscribers.retain(|entry| now < entry.expires);
         self.overflow.take_if(|until| *until <= now);
         if let Some(entry) = self.subscribers.iter_mut().find(|entry| entry.name == new.name) {
             entry.expires = entry.expires.max(new.expires);
         } else if self.subscribers.len() < MAX_SUBSCRIBERS && self.overflow.is_none() {
             self.subscribers.push(new);
-        } else {
+        } else if self.overflow < Some(new.expires) {
             // Twice as long as needed, or every node would keep rewriting this one key.
-            if self.overflow < Some(new.expires) {
-                self.overflow = Some(new.expires.plus(new.expires.since(now)));
-            }
-            return false;
+            self.overflow = Some(new.expires.plus(new.expires.since(now)));
         }
-        true
     }
 
     fn expires(&self) -> Timestamp {

@@ -90,15 +90,15 @@ impl Subscriber<'_> {
                 Index::default()
             });
             added.await?;
-            let is_listed = self.list_under_terms(session).await?;
+            self.list_under_terms(session).await?;
             if Mark::is_news(self.call.mark(&terms).await?, mark) {
                 return Ok(false);
             }
             if !self.call.swap(rand, &old, session.expires, session).await? {
                 continue;
             }
-            // A revocation by a term that had no room cannot have changed the key.
-            if !is_listed && Mark::is_news(self.call.mark(&terms).await?, mark) {
+            // An earlier release leaves the key alone, and so does a search of an overflowed term.
+            if Mark::is_news(self.call.mark(&terms).await?, mark) {
                 return Ok(false);
             }
             if let Some(tmpi) = tmpi {
@@ -108,15 +108,13 @@ impl Subscriber<'_> {
         }
     }
 
-    /// Returns whether every term had room.
-    async fn list_under_terms(&mut self, session: &Session) -> Result<bool, StoreError> {
-        let (subscriber, mut is_listed) =
-            (Entry { name: self.name, expires: session.expires }, true);
+    async fn list_under_terms(&mut self, session: &Session) -> Result<(), StoreError> {
+        let subscriber = Entry { name: self.name, expires: session.expires };
         for term in terms::of_session(session) {
             let name = self.call.name_of(&term)?;
-            is_listed &= Listing::add(&mut self.call, name, subscriber).await?;
+            Listing::add(&mut self.call, name, subscriber).await?;
         }
-        Ok(is_listed)
+        Ok(())
     }
 
     /// Deletes what `change` returns, then saves the index, and starts again if another node has
