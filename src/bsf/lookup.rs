@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 
 use super::target::{Sieve, Target};
-use super::{Fate, Mark, Picked, Session, Store, StoreError, VectorSource};
+use super::{Fate, Mark, Picked, Session, Store, StoreError, VectorSource, spelling};
 use crate::base::secret::random;
 use crate::base::text::excerpt;
 use crate::base::time::Clock;
@@ -49,6 +49,9 @@ pub(crate) enum LookupError {
     Malformed(String),
     #[error(transparent)]
     Store(#[from] StoreError),
+    /// The search has reached its end, and what it found is no longer served.
+    #[error(transparent)]
+    Unfinished(StoreError),
 }
 
 impl Lookup {
@@ -82,7 +85,7 @@ impl Lookup {
         search.drop_listed().await;
         // A USS leads to an IMPI, which may have further sessions that have no such USS.
         while search.search().await? {}
-        Ok(search.finish()?)
+        search.finish().map_err(LookupError::Unfinished)
     }
 
     async fn resolve(&self, name: &str) -> Result<Target, LookupError> {
@@ -96,7 +99,11 @@ impl Lookup {
                 (None, "this B-TID is another BSF's")
             }
         } else {
-            return Target::new(name, &*self.hss)
+            // A subscriber file may write an IMSI so, as 5G does (TS 29.571 5.3.2).
+            let imsi = name.split_at_checked(5).filter(|(prefix, digits)| {
+                prefix.eq_ignore_ascii_case("imsi-") && spelling::is_like_imsi(digits)
+            });
+            return Target::new(imsi.map_or(name, |(_, digits)| digits), &*self.hss)
                 .ok_or_else(|| LookupError::Malformed(excerpt(name)));
         };
         let Some(owner) = owner else {
@@ -156,7 +163,7 @@ impl Search<'_> {
     async fn search(&mut self) -> Result<bool, StoreError> {
         let sieve = Sieve::new(&self.targets, &self.lookup.hss);
         let mut picked = self.lookup.store.search(sieve.query(), self.fate).await?;
-        self.setback = picked.setback.take().or(self.setback.take());
+        self.setback = self.setback.take().or(picked.setback.take());
         let (opaque, mut is_wider) = (sieve.opaque.lock().take(), false);
         for at in 0..self.targets.len() {
             let owners = self.credit(at, &picked);

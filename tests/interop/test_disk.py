@@ -2,6 +2,7 @@
 
 import json
 import resource
+import secrets
 import time
 from pathlib import Path
 
@@ -121,6 +122,26 @@ def test_verify_finds_damage_under_a_running_node(lab, name):
     assert serves(gateway, session)
 
 
+def test_verify_finds_an_older_file_in_the_place_of_a_running_nodes(lab):
+    gateway, older = lab.serve(), lab.folder / "older"
+    older.write_bytes(files(lab)["store.redb"])
+    handset(lab).bootstrap(gateway.ub_url)
+    older.replace(lab.folder / "data/store.redb")
+    assert "store.redb is damaged" in store(lab, "verify").stderr
+
+
+def test_a_repair_does_not_choose_between_two_stores(lab):
+    lab.serve().stop()
+    (lab.folder / "data").rename(lab.folder / "other")
+    gateway = lab.serve()
+    session = handset(lab).bootstrap(gateway.ub_url)
+    gateway.stop()
+    (lab.folder / "other/store.witness").replace(lab.folder / "data/store.witness")
+    assert "belong to different stores" in store(lab, "repair").stderr
+    (lab.folder / "data/store.witness").unlink()
+    assert store(lab, "repair").returncode == 0 and serves(gateway.start(), session)
+
+
 def test_damage_under_a_running_node_ends_the_process(lab):
     config = lab.config()
     gateway, phone = lab.serve(config, restore_signals=False), handset(lab)
@@ -165,6 +186,8 @@ def test_a_node_starts_on_a_full_disk_and_stops_serving_the_revoked(lab):
     gateway = lab.serve(restore_signals=False)
     revoked, kept = (handset(lab, number).bootstrap(gateway.ub_url) for number in (0, 2))
     gateway.kill()
+    keys, new = lab.folder / "seal.key", secrets.token_hex(32) + "\n"
+    keys.write_text(new + keys.read_text())
     usual, gateway.command = gateway.command, ["prlimit", "--fsize=16384:-1", *gateway.command]
     gateway.start()
     assert gateway.is_ready() and serves(gateway, revoked) and gateway.metric("store_up") == 0
@@ -176,6 +199,8 @@ def test_a_node_starts_on_a_full_disk_and_stops_serving_the_revoked(lab):
     limit_files(gateway, resource.RLIM_INFINITY)
     wait_for(lambda: gateway.metric("store_up") == 1, "the store to recover")
     gateway.kill()
+    assert "every record is sealed with the first key" in gateway.log()
+    keys.write_text(new)
     gateway.command = usual
     assert serves(gateway.start(), kept) and gateway.request(revoked.btid)["error_code"] == 5403
 

@@ -69,6 +69,7 @@ def audit(gateway, message):
     "name",
     [
         ALICE,
+        f"imsi-{ALICE}",
         impi_of(ALICE),
         "ALICE@Example.NET",
         "+15555550101",
@@ -141,6 +142,17 @@ def test_a_session_whose_index_was_evicted_is_found(lab):
     assert redis.ask("DEL", redis.ask("KEYS", "zn:i:*")) == "1"
     done = revoke(gateway, BOB)
     assert done.stdout.endswith(": 1\n") and "every session was read: " in done.stderr
+    assert not serves(gateway, session)
+
+
+def test_a_session_is_found_after_its_index_was_deleted_and_begun_anew(lab):
+    redis = Redis(lab)
+    gateway = serve(lab, redis_store(redis))
+    gateway.wait_for_log("the index of the sessions is built")
+    session = card(BOB).bootstrap(gateway.ub_url)
+    redis.ask("UNLINK", *redis.ask("KEYS", "zn:[ai]:*").split())
+    card(BOB).bootstrap(gateway.ub_url)
+    assert revoke(gateway, BOB).stdout.endswith(": 2\n")
     assert not serves(gateway, session)
 
 

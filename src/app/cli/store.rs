@@ -138,8 +138,8 @@ async fn import(path: &Path, target: &Target) -> Result<()> {
     report(target.json, fields)?;
     complain(match destination {
         Destination::Embedded(_) => {
-            "note: what was revoked in this data folder has stayed out; other sessions that were \
-             revoked after the backup was taken are back, so revoke them again"
+            "note: sessions that were revoked after the backup was taken are back, unless this \
+             folder's witness saw them revoked; if in doubt, revoke them again"
         }
         Destination::Redis(_) => {
             "note: sessions that were revoked after the backup was taken are back; revoke them again"

@@ -53,11 +53,18 @@ async fn carry_out(lookup: &Lookup, body: &str, peer: IpAddr) -> Response {
             return (StatusCode::BAD_REQUEST, format!("{error}; nobody was revoked\n"))
                 .into_response();
         }
-        Err(LookupError::Store(error)) => {
+        Err(error) => {
             for name in names {
                 tracing::warn!(target: "audit", %peer, name, cause = %error, "revocation incomplete");
             }
-            let text = format!("{error}\nSome sessions may be left, so revoke again.\n");
+            let news = match error {
+                LookupError::Unfinished(_) => {
+                    "The sessions that were found are no longer served, but the revocation is not \
+                     yet durable or complete"
+                }
+                _ => "Some sessions may be left",
+            };
+            let text = format!("{error}\n{news}, so revoke again.\n");
             return (StatusCode::SERVICE_UNAVAILABLE, text).into_response();
         }
     };

@@ -16,7 +16,19 @@ const DAY: i64 = 86_400;
 /// As in the shipped alerts.
 const MIN_DAYS_LEFT: i64 = 14;
 const MAX_FAILED_PERCENT: u64 = 5;
-const EVICTIONS_SHOWN_FOR: Duration = Duration::from_secs(3600);
+const LOSSES_SHOWN_FOR: Duration = Duration::from_secs(3600);
+
+/// Each with the metric that says when it last happened.
+const LOSSES: [(&str, &str); 2] = [
+    (
+        "store_eviction_timestamp_seconds",
+        "Redis has evicted keys, so valid sessions may get 5403; give it more memory",
+    ),
+    (
+        "store_rollback_timestamp_seconds",
+        "Redis has gone back to older data, and may serve revoked keys; repeat the revocations",
+    ),
+];
 
 /// The answer of `GET /status`.
 #[derive(Debug, Serialize, Deserialize)]
@@ -125,13 +137,11 @@ impl Status {
         if self.store.as_ref().is_some_and(|store| !store.up) && !is_told {
             problems.push("the store is not fully available".to_owned());
         }
-        let evicted = readings.sum("store_eviction_timestamp_seconds").unwrap_or(0.0) as i64;
-        if Timestamp::now().since(Timestamp::from_unix(evicted)) < EVICTIONS_SHOWN_FOR {
-            problems.push(
-                "Redis has evicted keys in the last hour, so valid sessions may get 5403; give it \
-                 more memory, and set maxmemory-policy noeviction"
-                    .to_owned(),
-            );
+        for (metric, problem) in LOSSES {
+            let last = Timestamp::from_unix(readings.sum(metric).unwrap_or(0.0) as i64);
+            if Timestamp::now().since(last) < LOSSES_SHOWN_FOR {
+                problems.push(format!("in the last hour, {problem}"));
+            }
         }
         for Link { name, cause, .. } in self.links.iter().filter(|link| !link.up) {
             let cause = cause.as_ref().map(|cause| format!(": {cause}")).unwrap_or_default();

@@ -8,14 +8,14 @@ use super::failure::Failure;
 use super::sequence::Epoch;
 use super::sessions::Packed;
 use super::shared::{Shared, Unsettled};
-use super::tables::{Key, STEP, SessionKey, Tables, Verdict, key_of};
+use super::tables::{Key, STEP, SessionKey, Tables};
 use super::witness::State;
 use crate::base::time::Timestamp;
-use crate::bsf::{Guesses, Session};
+use crate::bsf::Session;
 use crate::gba::{Guss, Impi, Rand};
 use crate::source::store::index::{Entry, Index};
 use crate::source::store::record::{Counter, Name, Record, Unreadable, never};
-use crate::source::store::{GUESSES_LIFETIME, GUSS_LIFETIME, TMPI_LIFETIME, check_rand, jump};
+use crate::source::store::{TMPI_LIFETIME, check_rand, jump};
 
 /// What a batch has done, for memory to follow once it is committed.
 #[derive(Default)]
@@ -33,21 +33,21 @@ pub(super) struct Batch<'a, 't> {
 }
 
 impl Batch<'_, '_> {
-    pub(super) fn settle(&mut self, unsettled: &Unsettled) -> Result<(), Failure> {
-        for row @ (expires, rand) in &unsettled.rows {
-            let held = self.session(rand).unwrap_or(None);
-            let is_in_memory = held.is_some_and(|held| held.expires.unix() == *expires);
-            if !is_in_memory || self.tables.get(Key::Session(*row))?.is_none() {
-                self.remove_session(*row)?;
-            }
+    pub(super) fn settle(&mut self, change: Unsettled) -> Result<(), Failure> {
+        let row @ (expires, rand) = match change {
+            Unsettled::RevokedTerm(term) => return self.tables.put_revocation(term),
+            Unsettled::Session(row) => row,
+        };
+        let is_in_memory =
+            matches!(self.session(&rand), Ok(Some(it)) if it.expires.unix() == expires);
+        if is_in_memory && self.tables.get(Key::Session(row))?.is_some() {
+            return Ok(());
         }
-        unsettled.revoked_terms.iter().try_for_each(|term| self.tables.put_revocation(*term))
+        self.remove_session(row)
     }
 
-    /// A record that has not expired, of a kind whose loss does no harm: a handset falls back on its
-    /// IMPI, the HSS sends the GUSS again, and a revocation does not rely on the index.
-    pub(super) fn get<R: Record>(&mut self, name: Name) -> Result<Option<R>, Failure> {
-        Ok(self.open(name)?.unwrap_or(None))
+    pub(super) fn get<R: Record>(&self, name: Name) -> Result<Option<R>, Failure> {
+        self.tables.record(name, self.now)
     }
 
     pub(super) fn put_session(
@@ -85,43 +85,18 @@ impl Batch<'_, '_> {
             |it: &&Entry| self.now < it.expires && !matches!(self.session(&it.name), Ok(None));
         let count = index.sessions.iter().filter(is_valid).count();
         self.remove_listed(&index)?;
-        self.remove::<Index>(subscriber)?;
-        self.remove::<Guss>(subscriber)?;
+        self.tables.remove::<Index>(subscriber)?;
+        self.tables.remove::<Guss>(subscriber)?;
         Ok(count)
     }
 
-    pub(super) fn swap_guesses(
-        &mut self,
-        name: Name,
-        old: &Guesses,
-        new: &Guesses,
-    ) -> Result<bool, Failure> {
-        let is_unchanged = self.get::<Guesses>(name)?.unwrap_or_default() == *old;
-        if is_unchanged {
-            self.tables.put(name, self.now.plus(GUESSES_LIFETIME), new)?;
-        }
-        Ok(is_unchanged)
-    }
-
-    pub(super) fn set_guss(&mut self, name: Name, guss: Option<&Guss>) -> Result<(), Failure> {
-        match guss {
-            Some(guss) => self.tables.put(name, self.now.plus(GUSS_LIFETIME), guss),
-            None => self.remove::<Guss>(name),
-        }
-    }
-
     pub(super) fn next_sequence(&mut self, subscriber: Name, floor: u64) -> Result<u64, Failure> {
-        let counter = self.open::<Counter>(subscriber)?;
-        let epoch = match self.tables.epoch()? {
-            Some(epoch) if counter.is_ok() => epoch,
-            _ => {
-                let epoch = Epoch::after_loss();
-                self.tables.put(Epoch::OWN, never(), &epoch)?;
-                epoch
-            }
-        };
-        let counter = counter.unwrap_or(None).unwrap_or_default();
-        let counter = epoch.advance(counter, floor, jump::milliseconds());
+        let (counter, epoch) = (self.get(subscriber)?, self.get::<Epoch>(Epoch::OWN)?);
+        let counter = epoch.unwrap_or_default().advance(
+            counter.unwrap_or_default(),
+            floor,
+            jump::milliseconds(),
+        );
         let State { issued, spent, .. } = &mut self.tables.state;
         let counter =
             counter.and_then(|it| Some(Counter { last: spent.step_over(it.last)?, ..it }));
@@ -140,49 +115,18 @@ impl Batch<'_, '_> {
         Ok(rows.len() == STEP)
     }
 
-    /// Removes expired records from `from` on. Returns where to go on, if anywhere.
-    pub(super) fn sweep_records(
-        &mut self,
-        from: Key,
-        horizon: Timestamp,
-    ) -> Result<Option<Key>, Failure> {
-        self.tables.revise(from, |tables, row| {
-            let has_expired = tables.database.seal.has_expired(row.at, &row.sealed, horizon);
-            Ok(if has_expired { Verdict::Remove } else { Verdict::Keep })
-        })
-    }
-
-    /// The start has shown that the seal keys are there, so whatever does not open is damaged.
-    /// It is counted and removed.
-    fn open<R: Record>(&mut self, name: Name) -> Result<Result<Option<R>, Unreadable>, Failure> {
-        let (seal, sealed) = (&self.shared.settings.seal, self.tables.get(key_of::<R>(name))?);
-        let opened = sealed.map_or(Ok(None), |sealed| seal.open_valid(name, &sealed, self.now));
-        if opened.is_err() {
-            tracing::error!(kind = %char::from(R::KIND), "a record of the store is damaged; check the disk");
-            self.shared.metrics.damaged.inc();
-            self.remove::<R>(name)?;
-        }
-        Ok(opened)
-    }
-
-    pub(super) fn remove<R: Record>(&mut self, name: Name) -> Result<(), Failure> {
-        self.tables.delete(key_of::<R>(name))
-    }
-
     fn remove_listed(&mut self, index: &Index) -> Result<(), Failure> {
         for session in &index.sessions {
             self.remove_session((session.expires.unix(), session.name))?;
         }
-        index.tmpis.iter().try_for_each(|tmpi| self.remove::<Impi>(tmpi.name))
+        index.tmpis.iter().try_for_each(|tmpi| self.tables.remove::<Impi>(tmpi.name))
     }
 
     fn remove_session(&mut self, row @ (expires, rand): SessionKey) -> Result<(), Failure> {
         self.tables.delete(Key::Session(row))?;
         // A later session with the same RAND has another expiry, and stays.
-        if self
-            .session(&rand)
-            .map_or(true, |held| held.is_some_and(|it| it.expires.unix() == expires))
-        {
+        let held = self.session(&rand);
+        if held.map_or(true, |held| held.is_some_and(|it| it.expires.unix() == expires)) {
             self.note(row, None);
         }
         Ok(())

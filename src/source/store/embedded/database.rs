@@ -8,8 +8,9 @@ use super::failure::Failure;
 use super::file::CheckedFile;
 use super::folder::{Access, DATABASE, DRAFT, Disk, WITNESS};
 use super::sequence::Epoch;
-use super::tables::{Key, RECORDS, RESEALING, SESSIONS, Tables, Verdict};
+use super::tables::{Key, RECORDS, RESEALING, SESSIONS, Tables};
 use super::witness::{Revocation, State, Testimony, Witness};
+use crate::base::time::Timestamp;
 use crate::bsf::StoreError;
 use crate::source::store::Seal;
 use crate::source::store::backup::Row;
@@ -45,12 +46,11 @@ impl Database {
         let mut database = Self::open(disk, seal, Access::Write)?;
         if may_be_undone {
             database.write(|tables| {
-                let epoch = tables.epoch()?.map_or_else(Epoch::after_loss, Epoch::after_rollback);
-                tables.put(Epoch::OWN, never(), &epoch)
+                let epoch: Epoch = tables.record(Epoch::OWN, Timestamp::now())?.unwrap_or_default();
+                tables.put(Epoch::OWN, never(), &epoch.after_rollback())
             })?;
         }
-        database.reseal()?;
-        Ok(database)
+        database.resealed()
     }
 
     pub(super) fn create(disk: &dyn Disk, seal: &Seal, names: &Names) -> Result<(), Failure> {
@@ -67,10 +67,8 @@ impl Database {
 
     /// Fails unless the database is sound, and has every commit that the witness has seen.
     pub(super) fn open(disk: &Arc<dyn Disk>, seal: &Seal, access: Access) -> Result<Self, Failure> {
-        let testimony = Testimony::read(&**disk, seal)?;
         let database = Self::open_alone(disk, seal, access)?;
-        database.compare(testimony.as_ref())?;
-        if testimony.is_some_and(|testimony| !testimony.is_whole()) {
+        if !database.compare()? {
             tracing::warn!("part of {WITNESS} is damaged, as after a power cut; nothing is lost");
         }
         Ok(database)
@@ -82,8 +80,7 @@ impl Database {
         seal: &Seal,
         access: Access,
     ) -> Result<Self, Failure> {
-        let file = disk.open(DATABASE, access)?.ok_or_else(|| Failure::damaged("it is missing"))?;
-        let file = CheckedFile::new(file, access)?;
+        let file = CheckedFile::new(open_file(&**disk, access)?, access)?;
         if file.len()? == 0 {
             return Err(Failure::damaged("it is empty"));
         }
@@ -92,46 +89,36 @@ impl Database {
             .set_check_integrity_on_open(true)
             .create_with_backend(file.clone())?;
         let state = read_state(&redb, seal)?;
-        Ok(Self {
-            redb,
-            file,
-            seal: seal.clone(),
-            access,
-            state,
-            witness: None,
-            disk: disk.clone(),
-        })
+        let (seal, disk) = (seal.clone(), disk.clone());
+        Ok(Self { redb, file, seal, access, state, witness: None, disk })
     }
 
-    /// A crash may leave the database one commit ahead. Nobody was told of that commit.
-    pub(super) fn compare(&self, testimony: Option<&Testimony>) -> Result<(), Failure> {
-        let ours = self.state.commit;
-        match testimony.map(|testimony| &testimony.state) {
-            None if ours == 0 => Ok(()),
+    /// Returns whether the witness is whole. A crash may leave the database one commit ahead of it.
+    pub(super) fn compare(&self) -> Result<bool, Failure> {
+        let (ours, testimony) = (self.state.commit, Testimony::read(&*self.disk, &self.seal)?);
+        match testimony.as_ref().map(|testimony| &testimony.state) {
+            None if ours == 0 => Ok(true),
             None => Err(Failure::Damaged(format!(
                 "{WITNESS} is missing or damaged, so nothing shows that {DATABASE} is up to date"
             ))),
             // Only an import into an empty store changes the naming key.
             Some(seen) if seen.names != self.state.names && ours != seen.commit + 1 => {
-                Err(Failure::damaged(format_args!("it is not the store that {WITNESS} knows")))
+                let advice = "move the foreign one away, and run `zn-gateway store repair`";
+                let cause = format!("{DATABASE} and {WITNESS} belong to different stores");
+                Err(StoreError(format!("{cause}; {advice}")).into())
             }
             Some(seen) if ours < seen.commit => Err(Failure::damaged(format_args!(
                 "it has gone back from commit {} to commit {ours}",
                 seen.commit
             ))),
-            Some(_) => Ok(()),
+            Some(_) => Ok(testimony.is_some_and(|it| it.has_both_slots && it.has_all_revocations)),
         }
     }
 
     /// Fails on any damage to the witness, even if the store could start.
     pub(super) fn verify_witness(&self) -> Result<(), Failure> {
-        let testimony = Testimony::read(&*self.disk, &self.seal)?;
-        self.compare(testimony.as_ref())?;
-        if testimony.is_some_and(|testimony| !testimony.is_whole()) {
-            let cause = format!("part of {WITNESS} is damaged; the next start writes it anew");
-            return Err(StoreError(cause).into());
-        }
-        Ok(())
+        let cause = format!("part of {WITNESS} is damaged; the next start writes it anew");
+        if self.compare()? { Ok(()) } else { Err(StoreError(cause).into()) }
     }
 
     /// Returns once both files have what `work` has changed.
@@ -175,36 +162,44 @@ impl Database {
         Witness::create(&*self.disk, &self.seal, &self.state, &rows)
     }
 
-    /// Acts if the first seal key is new, or if an earlier run did not end.
-    fn reseal(&mut self) -> Result<(), Failure> {
-        let transaction = self.redb.begin_read()?;
-        let is_unfinished = transaction.list_tables()?.any(|it| it.name() == RESEALING.name());
-        let (at, records) = (Names::at(Names::OWN), transaction.open_table(RECORDS)?);
-        let names = records.get(at.to_bytes())?.ok_or(Unreadable::Damaged)?.value().to_vec();
-        drop((records, transaction));
-        let (seal, mut resealed) = (self.seal.clone(), 0);
-        let is_rotating = is_unfinished || seal.reseal(at, &names)?.is_some();
-        if is_rotating {
-            tracing::info!("sealing every record with the first key");
-            self.write(|tables| tables.set_resealing(true))?;
-            let mut judge = |_: &Tables<'_>, row: &Row| match seal.reseal(row.at, &row.sealed) {
-                // Outside a rotation all records have one seal key, so any other is damage.
-                Err(Unreadable::UnknownKey) if is_unfinished => Err(Unreadable::UnknownKey.into()),
-                Ok(Some(new)) => Ok(Verdict::Replace(new)).inspect(|_| resealed += 1),
-                _ => Ok(Verdict::Keep),
-            };
-            let mut position = Some(Key::FIRST);
-            while let Some(from) = position {
-                position = self.write(|tables| tables.revise(from, &mut judge))?;
-            }
-            self.write(|tables| tables.set_resealing(false))?;
+    /// Writes the witness anew. Before that it reseals, if the first key is new or a run did not end.
+    pub(super) fn resealed(mut self) -> Result<Self, Failure> {
+        let (is_unfinished, names) = {
+            let (transaction, at) = (self.redb.begin_read()?, Names::at(Names::OWN));
+            let names = transaction.open_table(RECORDS)?.get_owned(at.to_bytes())?;
+            let names = self.seal.reseal(at, names.ok_or(Unreadable::Damaged)?.value())?;
+            (transaction.list_tables()?.any(|table| table.name() == RESEALING.name()), names)
+        };
+        if !is_unfinished && names.is_none() {
+            return Ok(Self { witness: Some(self.new_witness()?), ..self });
+        }
+        tracing::info!("sealing every record with the first key");
+        let (mut position, mut resealed) = (Some(Key::FIRST), 0);
+        while let Some(from) = position {
+            position = self.write(|tables| {
+                let (rows, next) = tables.step(from)?;
+                for (key, row) in rows {
+                    match tables.database.seal.reseal(row.at, &row.sealed) {
+                        Ok(Some(new)) => tables.insert(key, &new).map(|()| resealed += 1)?,
+                        // Outside a rotation all records have one seal key, so any other is damage.
+                        Err(lack @ Unreadable::UnknownKey) if is_unfinished => Err(lack)?,
+                        _ => {}
+                    }
+                }
+                tables.set_resealing(next.is_some()).map(|()| next)
+            })?;
         }
         self.witness = Some(self.new_witness()?);
-        if is_rotating {
-            tracing::info!(resealed, "every record is sealed with the first key");
-        }
-        Ok(())
+        tracing::info!(resealed, "every record is sealed with the first key");
+        Ok(self)
     }
+}
+
+pub(super) fn open_file(
+    disk: &dyn Disk,
+    access: Access,
+) -> Result<Box<dyn StorageBackend>, Failure> {
+    disk.open(DATABASE, access)?.ok_or_else(|| Failure::damaged("it is missing"))
 }
 
 /// Also proves that the format is ours and that the seal key is there.

@@ -26,7 +26,9 @@ impl Failure {
     fn of(error: redb::Error) -> Self {
         use redb::Error::{Corrupted, Io, TableDoesNotExist, UpgradeRequired};
         match &error {
-            Corrupted(_) | UpgradeRequired(_) | TableDoesNotExist(_) => Self::damaged(error),
+            Corrupted(_) | UpgradeRequired(_) | TableDoesNotExist(_) => {
+                Self::damaged(format_args!("redb cannot read it ({error})"))
+            }
             Io(io) if matches!(io.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof) => {
                 Self::damaged(io)
             }

@@ -3,7 +3,6 @@
 //! redb checks its pages only when it opens a file. A page that the disk lost or changed later would
 //! be believed, and copied into the next commit under a fresh checksum.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
@@ -40,22 +39,24 @@ struct Checksums {
 #[derive(Debug)]
 struct Overlay {
     length: u64,
-    /// What has been written, by the number of its block.
-    blocks: BTreeMap<u64, Vec<u8>>,
+    /// Each with its offset, the oldest first. A reader makes only a few.
+    writes: Vec<(u64, Vec<u8>)>,
 }
 
 impl CheckedFile {
     pub(super) fn new(file: Box<dyn StorageBackend>, access: Access) -> Result<Self, BackendError> {
-        let overlay = Overlay { length: file.len()?, blocks: BTreeMap::new() };
+        let overlay = Overlay { length: file.len()?, writes: Vec::new() };
         let overlay = (access == Access::Read).then(|| overlay.into());
         Ok(Self(Arc::new(Inner { file, checksums: Mutex::default(), overlay })))
     }
 
     /// Reads every known block again, also those that redb has in its cache.
-    pub(super) fn scrub(&self) -> Result<(), BackendError> {
-        let (Inner { file, checksums, .. }, mut block) = (&*self.0, [0; BLOCK]);
+    ///
+    /// `file` is opened anew, since another may have taken its name.
+    pub(super) fn scrub(&self, file: &dyn StorageBackend) -> Result<(), BackendError> {
+        let mut block = [0; BLOCK];
         for number in 0.. {
-            let mut checksums = checksums.lock();
+            let mut checksums = self.0.checksums.lock();
             let Some(&(known, _)) = checksums.blocks.get(number) else { break };
             let (offset, block) = ((number * BLOCK) as u64, &mut block[..known.into()]);
             file.read(offset, block)?;
@@ -69,15 +70,6 @@ impl CheckedFile {
         self.0.file.read(offset, out)?;
         Ok(checksums.check(offset, out)?)
     }
-
-    fn overlaid_block(&self, overlay: &Overlay, number: u64) -> Result<Vec<u8>, BackendError> {
-        if let Some(block) = overlay.blocks.get(&number) {
-            return Ok(block.clone());
-        }
-        let (offset, mut block) = (number * BLOCK as u64, vec![0; BLOCK]);
-        let stored = self.0.file.len()?.saturating_sub(offset).min(BLOCK as u64) as usize;
-        self.read_file(offset, &mut block[..stored]).map(|()| block)
-    }
 }
 
 impl StorageBackend for CheckedFile {
@@ -89,12 +81,18 @@ impl StorageBackend for CheckedFile {
         let Some(overlay) = self.0.overlay.as_ref().map(Mutex::lock) else {
             return self.read_file(offset, out);
         };
-        if offset.saturating_add(out.len() as u64) > overlay.length {
+        let end = offset.saturating_add(out.len() as u64);
+        if end > overlay.length {
             return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
         }
-        for (number, within, part) in pieces(offset, out.len()) {
-            let block = self.overlaid_block(&overlay, number)?;
-            out[part.clone()].copy_from_slice(&block[within..][..part.len()]);
+        let (stored, added) =
+            out.split_at_mut((self.0.file.len()?.clamp(offset, end) - offset) as usize);
+        self.read_file(offset, stored)?;
+        added.fill(0);
+        for (start, data) in &overlay.writes {
+            for at in offset.max(*start)..end.min(start + data.len() as u64) {
+                out[(at - offset) as usize] = data[(at - start) as usize];
+            }
         }
         Ok(())
     }
@@ -102,16 +100,14 @@ impl StorageBackend for CheckedFile {
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
         let Some(mut overlay) = self.0.overlay.as_ref().map(Mutex::lock) else {
             let mut checksums = self.0.checksums.lock();
-            for (number, within, part) in pieces(offset, data.len()) {
-                *checksums.at(number) = if within == 0 { checksum(&data[part]) } else { (0, 0) };
+            *checksums.at(offset / BLOCK as u64) = (0, 0);
+            for (number, bytes) in blocks(offset, data) {
+                *checksums.at(number) = checksum(bytes);
             }
             return self.0.file.write(offset, data);
         };
-        for (number, within, part) in pieces(offset, data.len()) {
-            let mut block = self.overlaid_block(&overlay, number)?;
-            block[within..][..part.len()].copy_from_slice(&data[part]);
-            overlay.blocks.insert(number, block);
-        }
+        overlay.writes.retain(|(start, old)| (*start, old.len()) != (offset, data.len()));
+        overlay.writes.push((offset, data.to_vec()));
         Ok(())
     }
 
@@ -138,8 +134,8 @@ impl Checksums {
 
     /// What is read for the first time is believed, since redb is then checking the whole file.
     fn check(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        for (number, _, part) in pieces(offset, bytes.len()).filter(|(_, within, _)| *within == 0) {
-            let (known, bytes) = (self.at(number), &bytes[part]);
+        for (number, bytes) in blocks(offset, bytes) {
+            let known = self.at(number);
             if known.0 == 0 {
                 *known = checksum(bytes);
                 self.first_reads += 1;
@@ -159,14 +155,9 @@ fn checksum(bytes: &[u8]) -> (u16, u32) {
     (bytes.len() as u16, xxh3_64(bytes) as u32)
 }
 
-/// Cuts a span of the file at its blocks: the block, where in it, and which part of the span.
-fn pieces(
-    offset: u64,
-    length: usize,
-) -> impl Iterator<Item = (u64, usize, std::ops::Range<usize>)> {
-    let (first, skipped) = (offset / BLOCK as u64, offset as usize % BLOCK);
-    (0..(skipped + length).div_ceil(BLOCK)).map(move |step| {
-        let part = (step * BLOCK).saturating_sub(skipped)..length.min((step + 1) * BLOCK - skipped);
-        (first + step as u64, if step == 0 { skipped } else { 0 }, part)
-    })
+/// The blocks that begin among these bytes, each with its number.
+fn blocks(offset: u64, bytes: &[u8]) -> impl Iterator<Item = (u64, &[u8])> {
+    let first = offset.div_ceil(BLOCK as u64);
+    let bytes = bytes.get((first * BLOCK as u64 - offset) as usize..).unwrap_or_default();
+    (first..).zip(bytes.chunks(BLOCK))
 }

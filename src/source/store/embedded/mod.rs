@@ -33,19 +33,20 @@ use prometheus_client::registry::Registry;
 use tokio::sync::{SetOnce, oneshot};
 
 use self::batch::Batch;
-use self::database::Database;
+use self::database::{Database, open_file};
 use self::failure::Failure;
+use self::file::CheckedFile;
 use self::folder::{Access, DATABASE, Disk, Folder};
 use self::horizon::Horizon;
-use self::load::{Loaded, load};
+use self::load::load;
 pub(crate) use self::repair::repair;
-use self::shared::{Metrics, Shared};
+use self::shared::{Metrics, Shared, Unsettled};
 use self::transfer::Snapshot;
 pub(crate) use self::transfer::{Import, export};
 use self::witness::Testimony;
-use self::writer::{Job, Writer};
+use self::writer::{CANNOT_WRITE, Job, Writer};
 use super::record::{Name, Names};
-use super::{EMPTY, Seal};
+use super::{GUESSES_LIFETIME, GUSS_LIFETIME, Seal};
 use crate::base::time::{Clock, Timestamp};
 use crate::bsf::{
     Backup, Census, Challenge, ChallengeId, Fate, Guesses, Mark, Picked, Query, Session, Store,
@@ -89,7 +90,7 @@ pub(crate) struct EmbeddedStore {
     /// Why the writer has ended before its time.
     broken: Arc<SetOnce<StoreError>>,
     /// `None` once the store is closed, which ends the writer.
-    queue: RwLock<Option<SyncSender<Box<dyn Job>>>>,
+    queue: RwLock<Option<SyncSender<Job>>>,
     writer: Mutex<Option<JoinHandle<()>>>,
 }
 
@@ -112,43 +113,27 @@ impl EmbeddedStore {
         registry: &mut Registry,
     ) -> Result<Self, Failure> {
         use ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
-        let is_new = disk.open(DATABASE, Access::Read)?.is_none();
-        let database = match disk.check_room() {
-            Err(full)
-                if !is_new && matches!(full.kind(), StorageFull | QuotaExceeded | FileTooLarge) =>
-            {
-                tracing::error!(cause = %full, "the store cannot write; stored sessions are still served");
+        let exists = disk.open(DATABASE, Access::Read)?.is_some();
+        let database = match disk.check_room().map_err(|error| error.kind()) {
+            Err(cause @ (StorageFull | QuotaExceeded | FileTooLarge)) if exists => {
+                tracing::error!(%cause, "{CANNOT_WRITE}");
                 Database::open(disk, &settings.seal, Access::Read)?
             }
             _ => Database::start(disk, &settings.seal, &Names::generate())?,
         };
-        let Loaded { sessions, valid, damaged, other_records, latest } =
-            load(&database, clock.now())?;
-        let path = settings.path.display();
-        match is_new {
-            true => tracing::info!(%path, "{EMPTY}"),
-            false => tracing::info!(%path, sessions = valid, other_records, "the store is open"),
-        }
-        if damaged > 0 {
-            tracing::error!(damaged, "sessions are damaged and get 5012 until they expire");
-        }
+        let metrics = Metrics::new(registry);
+        let (sessions, latest) = load(&database, clock.now(), &metrics)?;
         let shared = Arc::new(Shared {
             // The clock may be ahead already, so only what the sessions show is believed.
             horizon: Horizon::new(latest.unwrap_or(clock.now()), Instant::now()).into(),
             names: database.state.names.clone(),
             challenges: Mutex::default(),
             unsettled: Mutex::default(),
-            metrics: Metrics::new(registry),
+            metrics,
             settings,
             clock,
             sessions,
         });
-        shared.metrics.damaged.inc_by(damaged);
-        Self::run(shared, database)
-    }
-
-    /// Starts the store's thread.
-    fn run(shared: Arc<Shared>, database: Database) -> Result<Self, Failure> {
         let ((queue, jobs), broken) = (mpsc::sync_channel(QUEUE), Arc::new(SetOnce::new()));
         let writer = Writer::new(shared.clone(), database, jobs);
         let (settings, report) = (shared.settings.clone(), broken.clone());
@@ -172,13 +157,18 @@ impl EmbeddedStore {
         work: impl FnOnce(&mut Batch<'_, '_>) -> Result<T, Failure> + Send + 'static,
     ) -> Result<T, StoreError> {
         let (reply, outcome) = oneshot::channel();
-        let job = writer::job(work, reply);
+        let job: Job = Box::new(move |batch| match work(batch) {
+            Ok(value) => Ok(Box::new(move || _ = reply.send(Ok(value)))),
+            Err(Failure::Refused(error)) => Ok(Box::new(move || _ = reply.send(Err(error)))),
+            Err(failure) => Err(failure),
+        });
         self.queue.read().as_ref().ok_or_else(closed)?.try_send(job).map_err(|it| match it {
             TrySendError::Full(_) => StoreError(format!("{QUEUE} calls already wait for the disk")),
             TrySendError::Disconnected(_) => closed(),
         })?;
         let late = |_| StoreError(format!("the disk did not answer within {DEADLINE:?}"));
-        tokio::time::timeout(DEADLINE, outcome).await.map_err(late)?.map_err(|_| closed())?
+        let failed = |_| StoreError("cannot write to the disk; the log says why".into());
+        tokio::time::timeout(DEADLINE, outcome).await.map_err(late)?.map_err(failed)?
     }
 
     /// Lets the writer finish what is queued.
@@ -257,7 +247,11 @@ impl Store for EmbeddedStore {
 
     async fn set_guss(&self, impi: &Impi, guss: Option<&Guss>) -> Result<(), StoreError> {
         let (subscriber, guss) = (self.shared.names.subscriber(impi), guss.cloned());
-        self.submit(move |batch| batch.set_guss(subscriber, guss.as_ref())).await
+        self.submit(move |batch| match guss {
+            Some(guss) => batch.tables.put(subscriber, batch.now.plus(GUSS_LIFETIME), &guss),
+            None => batch.tables.remove::<Guss>(subscriber),
+        })
+        .await
     }
 
     async fn next_sequence(&self, impi: &Impi, floor: u64) -> Result<u64, StoreError> {
@@ -292,29 +286,25 @@ impl Census for EmbeddedStore {
             // Memory goes first, so that a disk which fails cannot keep a key in service.
             for session in sessions.iter().filter(|_| fate == Fate::Drop) {
                 shared.sessions.set(&session.key.rand, None);
-                shared.unsettled.lock().rows.push((session.expires.unix(), session.key.rand));
+                let row = (session.expires.unix(), session.key.rand);
+                shared.unsettled.lock().push(Unsettled::Session(row));
             }
             Picked { challenges, sessions, ..Picked::default() }
         })
         .await?;
         if fate == Fate::Drop {
-            picked.setback = self
-                .submit(|batch| batch.tables.database.require_writable())
-                .await
-                .err()
-                .map(|StoreError(cause)| {
-                    StoreError(format!(
-                        "the sessions are no longer served, but that is not yet durable: {cause}"
-                    ))
-                });
+            picked.setback = self.submit(|it| it.tables.database.require_writable()).await.err();
         }
         Ok(picked)
     }
 
     async fn verify(&self) -> Result<(), StoreError> {
-        let look = |database: &Database| database.verify_witness().map(|()| database.file.clone());
-        let file = self.submit(move |batch| Ok(look(batch.tables.database))).await?;
-        let scrubbed = blocking(move || Ok(file?.scrub()?)).await?;
+        let look = |it: &Database| it.verify_witness().map(|()| (it.file.clone(), it.disk.clone()));
+        let found = self.submit(move |batch| Ok(look(batch.tables.database))).await?;
+        let scrub = |(file, disk): (CheckedFile, Arc<dyn Disk>)| {
+            Ok(file.scrub(&*open_file(&*disk, Access::Read)?)?)
+        };
+        let scrubbed = blocking(move || found.and_then(scrub)).await?;
         scrubbed.map_err(|cause| self.shared.settings.error(&cause))
     }
 
@@ -337,11 +327,8 @@ impl Watch for EmbeddedStore {
     async fn set_mark(&self, term: &str, mark: Mark, until: Timestamp) -> Result<(), StoreError> {
         let name = self.shared.names.term(term);
         self.shared.challenges.lock().marks.insert(name, (mark, until));
-        self.shared.unsettled.lock().revoked_terms.push(name);
-        self.submit(move |batch| {
-            batch.tables.database.require_writable().and_then(|()| batch.remove::<Guesses>(name))
-        })
-        .await
+        self.shared.unsettled.lock().push(Unsettled::RevokedTerm(name));
+        self.submit(move |batch| batch.tables.remove::<Guesses>(name)).await
     }
 
     async fn guesses(&self, impi: &Impi) -> Result<Guesses, StoreError> {
@@ -356,7 +343,11 @@ impl Watch for EmbeddedStore {
         new: &Guesses,
     ) -> Result<bool, StoreError> {
         let (name, old, new) = (self.shared.names.any_spelling(impi), old.clone(), new.clone());
-        self.submit(move |batch| batch.swap_guesses(name, &old, &new)).await
+        self.submit(move |batch| match batch.get::<Guesses>(name)?.unwrap_or_default() == old {
+            true => batch.tables.put(name, batch.now.plus(GUESSES_LIFETIME), &new).map(|()| true),
+            false => Ok(false),
+        })
+        .await
     }
 }
 

@@ -8,13 +8,13 @@ use super::database::Database;
 use super::failure::Failure;
 use super::folder::{Access, DATABASE, Disk, Folder};
 use super::sequence::Epoch;
-use super::tables::{Key, Tables, Verdict};
+use super::tables::{Key, Tables};
 use super::witness::{State, Testimony, Witness};
 use crate::base::secret::random;
 use crate::bsf::{Session, StoreError};
 use crate::source::store::Seal;
 use crate::source::store::backup::{KINDS, Row};
-use crate::source::store::record::{Names, Record, Unreadable, never};
+use crate::source::store::record::{Names, Record, never};
 
 /// What a repair has found.
 #[derive(Debug, Default)]
@@ -41,24 +41,28 @@ pub(crate) fn repair(settings: &Settings) -> Result<Repair, StoreError> {
 
 /// Until its one commit, the store stays one that does not start. So a crash does no harm.
 pub(super) fn run(disk: &Arc<dyn Disk>, seal: &Seal) -> Result<Repair, Failure> {
+    disk.check_room()?;
     let (mut repair, testimony) = (Repair::default(), Testimony::read(&**disk, seal)?);
     let seen = testimony.as_ref().map(|testimony| &testimony.state);
-    let mut database = match open_usable(disk, seal, testimony.as_ref()) {
+    let opened = Database::open_alone(disk, seal, Access::Write).and_then(|database| {
+        // Otherwise its sessions cannot be told from the revoked ones.
+        let can_follow = testimony.as_ref().is_none_or(|it| it.has_all_revocations);
+        match database.compare() {
+            Err(Failure::Damaged(cause)) if can_follow => repair.cause = Some(cause),
+            outcome => _ = outcome?,
+        }
+        Ok(database)
+    });
+    let mut database = match opened {
         Err(Failure::Damaged(cause)) => {
             (repair.cause, repair.lost) = (Some(cause), seen.map(|seen| seen.sessions));
             repair.old_file = replace_database(disk, seal, seen)?;
             Database::open_alone(disk, seal, Access::Write)?
         }
-        opened => {
-            let database = opened?;
-            if let Err(Failure::Damaged(cause)) = database.compare(testimony.as_ref()) {
-                repair.cause = Some(cause);
-            }
-            let ours = &database.state;
-            repair.lost = seen.map(|seen| seen.sessions_ever.saturating_sub(ours.sessions_ever));
+        opened => opened.inspect(|Database { state, .. }| {
+            repair.lost = seen.map(|seen| seen.sessions_ever.saturating_sub(state.sessions_ever));
             repair.lost = repair.lost.or(repair.cause.is_none().then_some(0));
-            database
-        }
+        })?,
     };
 
     let mut missed = Vec::new();
@@ -76,21 +80,6 @@ pub(super) fn run(disk: &Arc<dyn Disk>, seal: &Seal) -> Result<Repair, Failure> 
     Ok(repair)
 }
 
-/// The database, if its sessions can be told from the revoked ones.
-fn open_usable(
-    disk: &Arc<dyn Disk>,
-    seal: &Seal,
-    testimony: Option<&Testimony>,
-) -> Result<Database, Failure> {
-    let database = Database::open_alone(disk, seal, Access::Write)?;
-    let can_follow =
-        testimony.is_none_or(|it| it.has_all_revocations && it.state.names == database.state.names);
-    if !can_follow {
-        database.compare(testimony)?;
-    }
-    Ok(database)
-}
-
 /// Puts an empty database in the place of the damaged one, and returns that one's new name.
 fn replace_database(
     disk: &Arc<dyn Disk>,
@@ -102,13 +91,9 @@ fn replace_database(
         // Or the empty database would pass for a new store.
         Witness::create(&**disk, seal, &State { commit: 1, ..state.clone() }, &[])?;
     }
-    let mut name = None;
-    if disk.open(DATABASE, Access::Read)?.is_some() {
-        disk.rename(
-            DATABASE,
-            name.insert(format!("store.damaged-{}", hex::encode(random::<4>()))),
-        )?;
-    }
+    let name = format!("store.damaged-{}", hex::encode(random::<4>()));
+    let name = disk.open(DATABASE, Access::Read)?.map(|_| name);
+    name.iter().try_for_each(|name| disk.rename(DATABASE, name))?;
     Database::create(&**disk, seal, &state.names)?;
     Ok(name.map(PathBuf::from))
 }
@@ -119,21 +104,24 @@ fn mend(tables: &mut Tables<'_>, missed: &[Row], repair: &mut Repair) -> Result<
         tables.insert(Key::Record(at.to_bytes()), sealed)?;
     }
     while let Some(from) = position {
-        position = tables.revise(from, |tables, row| {
+        let rows;
+        (rows, position) = tables.step(from)?;
+        for (key, row) in rows {
             let is_session = row.at.kind == Session::KIND;
-            if let Err(cause) = seal.check(row.at, &row.sealed) {
+            if seal.check(row.at, &row.sealed).is_err() {
                 repair.damaged += 1;
-                // A session stays so that it gets 5012, and a key may yet be put back.
-                let stays = is_session || cause == Unreadable::UnknownKey;
-                return Ok(if stays { Verdict::Keep } else { Verdict::Remove });
-            }
-            if !missed.is_empty() && tables.is_revoked(row)? {
+                // A session stays, so that it gets 5012.
+                if !is_session {
+                    tables.delete(key)?;
+                }
+            } else if !missed.is_empty() && tables.is_revoked(&row)? {
                 repair.revoked_again += u64::from(is_session);
-                return Ok(Verdict::Remove);
+                tables.delete(key)?;
+            } else {
+                repair.sound += u64::from(KINDS.contains(&row.at.kind));
+                seal.reseal(row.at, &row.sealed)?.map_or(Ok(()), |new| tables.insert(key, &new))?;
             }
-            repair.sound += u64::from(KINDS.contains(&row.at.kind));
-            Ok(seal.reseal(row.at, &row.sealed)?.map_or(Verdict::Keep, Verdict::Replace))
-        })?;
+        }
     }
     if repair.cause.is_some() || repair.damaged > 0 {
         // This also ends a rotation that a damaged record holds up.

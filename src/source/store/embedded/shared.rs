@@ -22,24 +22,16 @@ pub(super) struct Shared {
     pub(super) sessions: Sessions,
     pub(super) challenges: Mutex<Challenges>,
     pub(super) horizon: Mutex<Horizon>,
-    pub(super) unsettled: Mutex<Unsettled>,
+    /// What the disk has yet to learn. Each commit begins with it, until one succeeds.
+    pub(super) unsettled: Mutex<Vec<Unsettled>>,
     pub(super) metrics: Metrics,
 }
 
-/// What the disk has yet to learn. Each commit begins with it, until one succeeds.
-#[derive(Clone, Default)]
-pub(super) struct Unsettled {
-    /// Sessions that only the disk or only the memory may have. Such a one goes.
-    pub(super) rows: Vec<SessionKey>,
-    pub(super) revoked_terms: Vec<Name>,
-}
-
-impl Unsettled {
-    /// `settled` is an earlier copy. Since then the lists have only grown.
-    pub(super) fn remove(&mut self, settled: &Self) {
-        self.rows.drain(..settled.rows.len());
-        self.revoked_terms.drain(..settled.revoked_terms.len());
-    }
+#[derive(Clone, Copy)]
+pub(super) enum Unsettled {
+    /// It goes, unless both the disk and the memory have it.
+    Session(SessionKey),
+    RevokedTerm(Name),
 }
 
 pub(super) struct Metrics {

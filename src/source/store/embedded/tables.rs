@@ -4,10 +4,9 @@ use redb::{ReadableTable, ReadableTableMetadata, Table, TableDefinition, WriteTr
 
 use super::database::Database;
 use super::failure::Failure;
-use super::sequence::Epoch;
 use super::witness::{Revocation, State};
 use crate::base::time::Timestamp;
-use crate::bsf::{Session, terms};
+use crate::bsf::{Session, StoreError, terms};
 use crate::gba::{Impi, Rand};
 use crate::source::store::Seal;
 use crate::source::store::backup::Row;
@@ -69,13 +68,6 @@ pub(super) fn read_step(
     };
     let next = rows.drain(limit.min(rows.len())..).next().map(|(key, _)| key);
     Ok((rows, next.or(after_the_table)))
-}
-
-/// What a pass does to a row.
-pub(super) enum Verdict {
-    Keep,
-    Replace(Vec<u8>),
-    Remove,
 }
 
 pub(super) struct Tables<'a> {
@@ -157,10 +149,19 @@ impl<'a> Tables<'a> {
         self.insert(key_of::<R>(name), &self.database.seal.seal(name, expires, record))
     }
 
-    /// `None` if it does not open, which counts as a loss, since it may have told of one.
-    pub(super) fn epoch(&self) -> Result<Option<Epoch>, Failure> {
-        let open = |sealed: Vec<u8>| self.database.seal.open(Epoch::OWN, &sealed).ok();
-        Ok(self.get(key_of::<Epoch>(Epoch::OWN))?.map_or(Some(Epoch::default()), open))
+    pub(super) fn remove<R: Record>(&mut self, name: Name) -> Result<(), Failure> {
+        self.delete(key_of::<R>(name))
+    }
+
+    /// A record that has not expired.
+    pub(super) fn record<R: Record>(
+        &self,
+        name: Name,
+        now: Timestamp,
+    ) -> Result<Option<R>, Failure> {
+        let Some(sealed) = self.get(key_of::<R>(name))? else { return Ok(None) };
+        let refusal = |cause| StoreError(format!("{cause}; see `zn-gateway store repair`"));
+        Ok(self.database.seal.open_valid(name, &sealed, now).map_err(refusal)?)
     }
 
     /// Keeps a term's sessions from coming back with an older file or a backup.
@@ -180,21 +181,15 @@ impl<'a> Tables<'a> {
         Ok(())
     }
 
-    /// One step of a pass over the rows. Returns where the next begins.
-    pub(super) fn revise(
-        &mut self,
-        from: Key,
-        mut judge: impl FnMut(&Self, &Row) -> Result<Verdict, Failure>,
-    ) -> Result<Option<Key>, Failure> {
-        let (rows, next) = read_step(&self.sessions, &self.records, from, STEP)?;
-        for (key, row) in rows {
-            match judge(self, &row)? {
-                Verdict::Keep => {}
-                Verdict::Replace(sealed) => self.insert(key, &sealed)?,
-                Verdict::Remove => self.delete(key)?,
-            }
-        }
-        Ok(next)
+    pub(super) fn step(&self, from: Key) -> Result<Step, Failure> {
+        read_step(&self.sessions, &self.records, from, STEP)
+    }
+
+    /// Removes the expired rows of one step. Returns where the next begins.
+    pub(super) fn sweep(&mut self, from: Key, horizon: Timestamp) -> Result<Option<Key>, Failure> {
+        let (mut rows, next) = self.step(from)?;
+        rows.retain(|(_, row)| self.database.seal.has_expired(row.at, &row.sealed, horizon));
+        rows.into_iter().try_for_each(|(key, _)| self.delete(key)).map(|()| next)
     }
 
     /// Whether this is a session that a revocation has ended, or a TMPI of a revoked subscriber.
@@ -220,6 +215,6 @@ impl<'a> Tables<'a> {
     }
 }
 
-pub(super) fn key_of<R: Record>(name: Name) -> Key {
+fn key_of<R: Record>(name: Name) -> Key {
     Key::Record(R::at(name).to_bytes())
 }

@@ -114,10 +114,6 @@ impl Testimony {
         let has_all_revocations = revocations.len() as u64 == count;
         Ok(Some(Self { state, revocations, has_all_revocations, has_both_slots }))
     }
-
-    pub(super) fn is_whole(&self) -> bool {
-        self.has_both_slots && self.has_all_revocations
-    }
 }
 
 pub(super) struct Witness {

@@ -1,19 +1,19 @@
 //! The thread that owns the database: it commits calls in batches, sweeps, and mends failures.
 
+use std::mem::take;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
-
-use tokio::sync::oneshot;
 
 use super::batch::{Batch, Changes};
 use super::database::Database;
 use super::failure::Failure;
 use super::folder::{Access, Disk};
-use super::shared::Shared;
+use super::shared::{Shared, Unsettled};
 use super::tables::Key;
 use crate::base::time::Timestamp;
-use crate::bsf::StoreError;
+
+pub(super) const CANNOT_WRITE: &str = "the store cannot write; stored sessions are still served";
 
 /// Calls that share one commit.
 const BATCH: usize = 1024;
@@ -27,26 +27,15 @@ const CALM: Duration = Duration::from_secs(5);
 /// Between rounds of the sweep through the records other than sessions.
 const ROUND: Duration = Duration::from_secs(3600);
 
-/// A call on its way through a batch.
-pub(super) trait Job: Send {
-    /// Fails only if the disk does.
-    fn run(&mut self, batch: &mut Batch<'_, '_>) -> Result<(), Failure>;
-
-    fn finish(self: Box<Self>, commit: Result<(), StoreError>);
-}
-
-pub(super) fn job<T: Send + 'static>(
-    work: impl FnOnce(&mut Batch<'_, '_>) -> Result<T, Failure> + Send + 'static,
-    reply: oneshot::Sender<Result<T, StoreError>>,
-) -> Box<dyn Job> {
-    Box::new(Call { work: Some(work), outcome: None, reply })
-}
+/// A call. It fails only if the disk does, and what it returns answers its caller after the commit.
+pub(super) type Job = Box<dyn FnOnce(&mut Batch<'_, '_>) -> Result<Reply, Failure> + Send>;
+pub(super) type Reply = Box<dyn FnOnce()>;
 
 pub(super) struct Writer {
     shared: Arc<Shared>,
-    jobs: Receiver<Box<dyn Job>>,
+    jobs: Receiver<Job>,
     /// After a failure redb refuses everything until it is opened again.
-    database: Result<Database, StoreError>,
+    database: Option<Database>,
     disk: Arc<dyn Disk>,
     /// When a write last failed, until the disk has shown that it has room.
     failed: Option<Instant>,
@@ -55,17 +44,13 @@ pub(super) struct Writer {
 }
 
 impl Writer {
-    pub(super) fn new(
-        shared: Arc<Shared>,
-        database: Database,
-        jobs: Receiver<Box<dyn Job>>,
-    ) -> Self {
+    pub(super) fn new(shared: Arc<Shared>, database: Database, jobs: Receiver<Job>) -> Self {
         let writer = Self {
             shared,
             jobs,
             disk: database.disk.clone(),
             failed: (database.access == Access::Read).then(Instant::now),
-            database: Ok(database),
+            database: Some(database),
             round: (Key::FIRST_RECORD, Timestamp::from_unix(0)),
         };
         writer.measure();
@@ -77,11 +62,7 @@ impl Writer {
         let mut next_tick = Instant::now() + TICK;
         loop {
             match self.jobs.recv_timeout(next_tick.saturating_duration_since(Instant::now())) {
-                Ok(first) => {
-                    self.serve(
-                        [first].into_iter().chain(self.jobs.try_iter()).take(BATCH).collect(),
-                    );
-                }
+                Ok(first) => self.serve(first),
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return Ok(()),
             }
@@ -94,12 +75,13 @@ impl Writer {
         }
     }
 
-    fn serve(&mut self, mut jobs: Vec<Box<dyn Job>>) {
-        let commit = self.transact(|batch| jobs.iter_mut().try_for_each(|job| job.run(batch)));
-        if commit.is_err() {
-            self.shared.metrics.errors.inc_by(jobs.len() as u64);
+    fn serve(&mut self, first: Job) {
+        let jobs = Vec::from_iter([first].into_iter().chain(self.jobs.try_iter()).take(BATCH));
+        let count = jobs.len() as u64;
+        match self.transact(|batch| jobs.into_iter().map(|job| job(batch)).collect()) {
+            Some::<Vec<Reply>>(replies) => replies.into_iter().for_each(|reply| reply()),
+            None => _ = self.shared.metrics.errors.inc_by(count),
         }
-        jobs.into_iter().for_each(|job| job.finish(commit.clone()));
     }
 
     /// Returns whether expired sessions are left.
@@ -108,12 +90,12 @@ impl Writer {
         self.shared.challenges.lock().sweep(now);
         let (from, due) = self.round;
         let swept = self.transact(|batch| {
-            let next = if due <= now { batch.sweep_records(from, now)? } else { Some(from) };
+            let next = if due <= now { batch.tables.sweep(from, now)? } else { Some(from) };
             Ok((batch.sweep_sessions(now)?, next))
         });
-        let Ok((is_behind, next)) = swept else { return false };
+        let Some((is_behind, next)) = swept else { return false };
         self.round = next.map_or((Key::FIRST_RECORD, now.plus(ROUND)), |next| (next, due));
-        if let (None, Ok(database)) = (next, &mut self.database) {
+        if let (None, Some(database)) = (next, &mut self.database) {
             // So the witness loses the revocations that have expired.
             database.witness = None;
         }
@@ -124,57 +106,48 @@ impl Writer {
     fn transact<T>(
         &mut self,
         work: impl FnOnce(&mut Batch<'_, '_>) -> Result<T, Failure>,
-    ) -> Result<T, StoreError> {
-        let database = self.database.as_mut().map_err(|error| error.clone())?;
-        let (shared, mut changes) = (&*self.shared, Changes::default());
-        let (started, before) = (Instant::now(), database.state.commit);
-        let unsettled = shared.unsettled.lock().clone();
+    ) -> Option<T> {
+        let (shared, database) = (&*self.shared, self.database.as_mut()?);
+        let (is_writable, before) = (database.access == Access::Write, database.state.commit);
+        let (started, mut changes) = (Instant::now(), Changes::default());
+        let unsettled = if is_writable { take(&mut *shared.unsettled.lock()) } else { Vec::new() };
         let outcome = database.write(|tables| {
-            let mut batch =
-                Batch { shared, now: shared.clock.now(), tables, changes: &mut changes };
-            if batch.tables.database.access == Access::Write {
-                batch.settle(&unsettled)?;
-            }
-            work(&mut batch)
+            let batch =
+                &mut Batch { shared, now: shared.clock.now(), tables, changes: &mut changes };
+            unsettled.iter().try_for_each(|change| batch.settle(*change))?;
+            work(batch)
         });
-        let cause = match outcome {
-            Ok(value) => {
-                if database.state.commit > before {
-                    shared.metrics.commits.observe(started.elapsed().as_secs_f64());
+        match &outcome {
+            Ok(_) if database.state.commit == before => {}
+            Ok(_) => shared.metrics.commits.observe(started.elapsed().as_secs_f64()),
+            Err(Failure::Refused(_)) if !is_writable => return None,
+            Err(cause) => {
+                if self.failed.replace(Instant::now()).is_none() {
+                    tracing::error!(%cause, "{CANNOT_WRITE}");
                 }
-                changes
-                    .sessions
-                    .into_iter()
-                    .for_each(|(rand, new)| shared.sessions.set(&rand, new));
-                if database.access == Access::Write {
-                    shared.unsettled.lock().remove(&unsettled);
-                }
-                return Ok(value);
+                // The commit may have reached the disk all the same.
+                let rows = changes.rows.into_iter().map(Unsettled::Session);
+                shared.unsettled.lock().extend(unsettled.into_iter().chain(rows));
+                self.database = None;
+                self.measure();
+                return None;
             }
-            Err(cause) => cause,
-        };
-        let error = StoreError(format!("cannot write to the disk: {cause}"));
-        if database.access == Access::Write || !matches!(cause, Failure::Refused(_)) {
-            if self.failed.replace(Instant::now()).is_none() {
-                tracing::error!(%cause, "the store cannot write; stored sessions are still served");
-            }
-            // The commit may have reached the disk all the same.
-            shared.unsettled.lock().rows.extend(changes.rows);
-            self.database = Err(error.clone());
-            self.measure();
         }
-        Err(error)
+        changes.sessions.into_iter().for_each(|(rand, new)| shared.sessions.set(&rand, new));
+        outcome.ok()
     }
 
     /// Opens the database again after a failure: to write if the disk has room, or else to read.
     fn recover(&mut self) -> Result<(), Failure> {
         let Some(failed) = self.failed else { return Ok(()) };
         let access = if self.disk.check_room().is_ok() { Access::Write } else { Access::Read };
-        let held = self.database.as_ref().ok().map(|database| database.access);
+        let held = self.database.as_ref().map(|database| database.access);
         if held != Some(Access::Write) && held != Some(access) {
-            self.database = Err(StoreError("its file cannot be opened yet".into()));
-            match Database::open(&self.disk, &self.shared.settings.seal, access) {
-                Ok(database) => self.database = Ok(database),
+            self.database = None;
+            let opened = Database::open(&self.disk, &self.shared.settings.seal, access);
+            match if access == Access::Write { opened.and_then(Database::resealed) } else { opened }
+            {
+                Ok(database) => self.database = Some(database),
                 Err(damage @ Failure::Damaged(_)) => return Err(damage),
                 Err(cause) => tracing::debug!(%cause, "the store cannot open its file yet"),
             }
@@ -190,28 +163,5 @@ impl Writer {
         metrics.up.set(self.failed.is_none().into());
         metrics.sessions.set(sessions.len() as i64);
         metrics.challenges.set(challenges.lock().len() as i64);
-    }
-}
-
-struct Call<F, T> {
-    work: Option<F>,
-    outcome: Option<Result<T, StoreError>>,
-    reply: oneshot::Sender<Result<T, StoreError>>,
-}
-
-impl<F: FnOnce(&mut Batch<'_, '_>) -> Result<T, Failure> + Send, T: Send> Job for Call<F, T> {
-    fn run(&mut self, batch: &mut Batch<'_, '_>) -> Result<(), Failure> {
-        self.outcome = match self.work.take().map(|work| work(batch)) {
-            Some(Err(Failure::Refused(error))) => Some(Err(error)),
-            other => other.transpose()?.map(Ok),
-        };
-        Ok(())
-    }
-
-    fn finish(self: Box<Self>, commit: Result<(), StoreError>) {
-        if let Some(outcome) = commit.err().map(Err).or(self.outcome) {
-            // The caller may have gone.
-            let _ = self.reply.send(outcome);
-        }
     }
 }

@@ -25,10 +25,12 @@ const MAX_REDIRECTIONS: usize = 4;
 ///
 /// To delete nothing it still writes. Since Redis 7.2 a `WAIT` covers only the connection's own
 /// writes, and the key may be absent by another's, which no replica has yet.
+///
+/// No node sends `DEL`, so that Redis's count of those shows what somebody else has deleted.
 const SWAP: &str = "\
 if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end
 if ARGV[2] ~= '' then redis.call('SET', KEYS[1], unpack(ARGV, 2))
-elseif redis.call('DEL', KEYS[1]) == 0 then redis.call('SET', KEYS[1], '') redis.call('DEL', KEYS[1]) end
+elseif not redis.call('GETDEL', KEYS[1]) then redis.call('SET', KEYS[1], '') redis.call('GETDEL', KEYS[1]) end
 return 1";
 
 /// A record as Redis holds it, or its absence.

@@ -114,7 +114,11 @@ fn moving(primary: &Primary) -> StoreError {
 }
 
 /// The first number of a line of `INFO` such as `db0:keys=2,expires=1`, or 0 if there is none.
-async fn statistic(primary: &Primary, section: &str, name: &str) -> Result<u64, StoreError> {
+pub(super) async fn statistic(
+    primary: &Primary,
+    section: &str,
+    name: &str,
+) -> Result<u64, StoreError> {
     let info: String = primary.writes.query(cmd("INFO").arg(section)).await.unwrap_or_default();
     let number = info_field(&info, name).and_then(|it| it.split(['=', ',']).nth(1)?.parse().ok());
     Ok(number.unwrap_or(0))

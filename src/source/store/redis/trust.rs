@@ -1,7 +1,7 @@
 //! Whether the index lists every session, and the pass that makes it so.
 //!
-//! The pass leaves a fingerprint of the primaries in Redis. An eviction, a restart or a failover
-//! may lose part of the index, and each of them changes the fingerprint.
+//! The pass leaves a fingerprint of the primaries in Redis. An eviction, a restart, a failover or
+//! somebody's `DEL` may lose part of the index, and each of them changes the fingerprint.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,7 +11,7 @@ use redis::cmd;
 use tokio::sync::Notify;
 
 use super::call::Call;
-use super::scan::{Scan, in_time};
+use super::scan::{Scan, in_time, statistic};
 use super::subscriber::Subscriber;
 use super::topology::Topology;
 use crate::base::time::Clock;
@@ -44,14 +44,14 @@ pub(super) async fn doubt(
         (Err(obstacle), _) => Some(obstacle.to_owned()),
         (Ok(_), None) => Some("the index has not been built yet".to_owned()),
         (Ok(present), Some(saved)) => (present != saved).then(|| {
-            "Redis has restarted, failed over or evicted keys since the index was built".to_owned()
+            "since the index was built, Redis has restarted, failed over, or evicted or deleted keys".to_owned()
         }),
     })
 }
 
 pub(super) async fn withdraw(topology: &Topology, clock: &Clock) -> Result<(), StoreError> {
     let (key, mut call) = (topology.key(FINGERPRINT, &[]), Call::new(topology, clock.now()));
-    call.write::<()>(&key, cmd("DEL").arg(&key)).await?;
+    call.write::<()>(&key, cmd("GETDEL").arg(&key)).await?;
     call.replicate().await
 }
 
@@ -130,8 +130,11 @@ async fn fingerprint(topology: &Topology) -> Result<Result<Name, &'static str>, 
     let mut state = String::new();
     for server in &topology.view.load_full().servers {
         let evicted = server.memory().evicted_keys.unwrap_or_default();
-        let history = hex::encode(server.primary()?.history().await?);
-        state += &format!("{history} {evicted} ");
+        let primary = server.primary()?;
+        state += &format!("{} {evicted} ", hex::encode(primary.history().await?));
+        for command in ["cmdstat_del", "cmdstat_unlink"] {
+            state += &format!("{} ", statistic(&primary, "commandstats", command).await?);
+        }
     }
     topology.with_names(|names| Ok(names.fingerprint(&state)))
 }

@@ -7,7 +7,6 @@ use std::num::NonZeroU32;
 
 use fastrand::Rng;
 
-use super::super::folder::WITNESS;
 use super::faulty_disk::FaultyDisk;
 use super::*;
 use crate::bsf::{self, Bootstrapper, HssAnswer, HssError, VectorRequest, VectorSource};

@@ -7,8 +7,9 @@ use std::path::Path;
 
 use futures_util::future::join_all;
 use redb::{ReadableDatabase, ReadableTable, ReadableTableMetadata};
-use tempfile::tempdir;
+use tempfile::{TempDir, tempdir};
 
+use super::folder::WITNESS;
 use super::tables::{RECORDS, RESEALING, SESSIONS};
 use super::*;
 use crate::gba::kdf::Mode;
@@ -25,6 +26,15 @@ fn open(path: &Path, keys: &[&str], clock: &Clock) -> Result<EmbeddedStore, Stor
 
 fn refusal(path: &Path, keys: &[&str]) -> String {
     open(path, keys, &clock()).err().unwrap().0
+}
+
+/// A folder with these files of `tests/fixtures`, which stand for users' data and never change.
+fn copy_of(database: &str, witness: Option<&str>) -> TempDir {
+    let (folder, fixtures) = (tempdir().unwrap(), Path::new("tests/fixtures"));
+    for (from, to) in [Some(database), witness].into_iter().flatten().zip([DATABASE, WITNESS]) {
+        fs::copy(fixtures.join(from), folder.path().join(to)).unwrap();
+    }
+    folder
 }
 
 /// Changes the records of one kind in a closed store.
@@ -97,12 +107,9 @@ async fn an_interrupted_rotation_needs_both_keys_until_it_has_ended() {
     find_one_of_each(&open(path, &[OLD_KEY, NEW_KEY], &clock()).unwrap(), sequence).await;
 }
 
-/// The folder stands for the data that users have. It is never written again.
 #[tokio::test]
 async fn a_folder_of_format_1_opens() {
-    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/store-format-1");
-    let folder = tempdir().unwrap();
-    fs::copy(fixture.join("store.redb"), folder.path().join("store.redb")).unwrap();
+    let folder = copy_of("store-format-1/store.redb", None);
     let store = open(folder.path(), &[OLD_KEY], &clock()).unwrap();
     find_one_of_each(&store, 1002).await;
     let modes = [Mode::GbaMe, Mode::GbaU, Mode::TwoG, Mode::Digest];
@@ -114,23 +121,19 @@ async fn a_folder_of_format_1_opens() {
 /// redb may have undone its last commit, and with it some numbers.
 #[tokio::test]
 async fn a_folder_of_format_1_that_was_not_closed_skips_a_commits_numbers() {
-    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/store-format-1");
-    let (running, killed) = (tempdir().unwrap(), tempdir().unwrap());
-    fs::copy(fixture.join("store.redb"), running.path().join("store.redb")).unwrap();
+    let (running, killed) = (copy_of("store-format-1/store.redb", None), tempdir().unwrap());
     let database = redb::Database::open(running.path().join("store.redb")).unwrap();
     database.begin_write().unwrap().commit().unwrap();
     fs::copy(running.path().join("store.redb"), killed.path().join("store.redb")).unwrap();
     find_one_of_each(&open(killed.path(), &[OLD_KEY], &clock()).unwrap(), 1002 + 1024).await;
 }
 
-/// The folder stands for data that users have. Its witness has revoked a session of `older.redb`.
+/// The witness has revoked a session of `older.redb`.
 #[tokio::test]
 async fn a_witness_of_format_1_is_believed() {
-    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/witness-format-1");
     for (database, has_gone_back) in [("store.redb", false), ("older.redb", true)] {
-        let folder = tempdir().unwrap();
-        fs::copy(fixture.join(database), folder.path().join("store.redb")).unwrap();
-        fs::copy(fixture.join("store.witness"), folder.path().join("store.witness")).unwrap();
+        let database = format!("witness-format-1/{database}");
+        let folder = copy_of(&database, Some("witness-format-1/store.witness"));
         let found = repair(&settings(folder.path(), &[OLD_KEY])).unwrap();
         assert_eq!(
             (found.cause.is_some(), found.revoked_again),
@@ -170,10 +173,13 @@ async fn damage_is_never_taken_for_absence() {
     tamper(path, Counter::KIND, |record| record[5..13].fill(0));
     drop(open(path, &[NEW_KEY, OLD_KEY], &clock()).unwrap());
     let store = open(path, &[NEW_KEY], &clock()).unwrap();
-    let after = store.next_sequence(&name, 0).await.unwrap();
-    assert!(after > 1_000_000 && store.shared.metrics.damaged.get() == 1);
-    assert_eq!(store.next_sequence(&name, 0).await.unwrap(), after + 1);
+    assert!(store.next_sequence(&name, 0).await.unwrap_err().0.contains("store repair"));
     drop(store);
+    assert_eq!(repair(&settings(path, &[NEW_KEY])).unwrap().damaged, 1);
+    assert!(
+        open(path, &[NEW_KEY], &clock()).unwrap().next_sequence(&name, 0).await.unwrap()
+            > 1_000_000
+    );
 
     tamper(path, Names::KIND, |record| record[0] = 3);
     assert!(refusal(path, &[NEW_KEY]).contains("format 3, which needs a newer zn-gateway"));

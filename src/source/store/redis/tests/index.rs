@@ -37,10 +37,14 @@ async fn each_loss_of_the_index_is_named_and_hides_no_session() {
     let mut server = Server::start("appendonly yes\nappendfsync always").await;
     let store = node(&server.alone()).await;
     store.put_session(session("ALICE@example.net", 1), None, None).await.unwrap();
-    for cause in ["restarted", "may evict", "has not been built", "missing"] {
+    for cause in ["restarted", "deleted", "may evict", "has not been built", "missing"] {
         is_trusted_soon(&store).await;
         let lost = if cause == "missing" { "KEYS zn:i:*" } else { "KEYS zn:a:*" };
-        server.ask::<()>(&format!("DEL {}", server.ask::<Vec<String>>(lost).join(" ")));
+        for key in server.ask::<Vec<String>>(lost) {
+            // Redis counts each DEL, but not this.
+            server
+                .ask::<()>(&format!("{} {key}", if cause == "deleted" { "DEL" } else { "GETDEL" }));
+        }
         match cause {
             "restarted" => {
                 server.kill();
