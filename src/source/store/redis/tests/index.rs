@@ -3,6 +3,7 @@
 use super::*;
 use crate::bsf::{Fate, Picked};
 use crate::source::store::index::Entry;
+use crate::source::store::redis::listing::Listing;
 
 const ALICE: &str = "alice@example.net";
 
@@ -17,7 +18,7 @@ async fn is_trusted_soon(store: &RedisStore) {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn an_earlier_releases_data_is_searched_in_full_until_it_is_indexed() {
-    let server = server_of_format_1().await;
+    let server = server_of_format(1).await;
     let store = node(&server.alone()).await;
     let term = impi(KEPT).subscriber();
     let picked = search(&store, &term).await;
@@ -29,6 +30,25 @@ async fn an_earlier_releases_data_is_searched_in_full_until_it_is_indexed() {
     assert_eq!((picked.sessions, picked.full_pass), (vec![session(KEPT, 42)], None));
     let names = server.ask::<Vec<u8>>(&format!("GET zn:n:{}", hex::encode(Names::OWN)));
     assert_eq!(names[0], 2);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn keys_of_format_2_open() {
+    let server = server_of_format(2).await;
+    let store = node(&server.alone()).await;
+    let call = store.call();
+    for term in ["001010000000042", "number 1"] {
+        let (listing, _) = call.get::<Listing>(call.name_of(term).unwrap()).await.unwrap();
+        let owner = store.name(|names| names.subscriber(&impi(KEPT))).unwrap();
+        assert_eq!(listing.unwrap().subscribers[0].name, owner);
+    }
+    // The second is a tombstone.
+    assert_eq!(held(&store, [42, 43]).await, [42]);
+    assert!(server.ask::<bool>(&format!("EXISTS {}", key_of(43))));
+    is_trusted_soon(&store).await;
+    let sequence = store.next_sequence(&impi(KEPT), 0).await.unwrap();
+    find_one_of_each(&store, sequence).await;
 }
 
 #[tokio::test]

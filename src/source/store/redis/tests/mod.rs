@@ -96,9 +96,9 @@ async fn check_failover(layout: &Layout, primary: &mut Server) {
 }
 
 /// The file stands for the data that users have. It is never written again.
-async fn server_of_format_1() -> Server {
+async fn server_of_format(number: u8) -> Server {
     let server = Server::start("").await;
-    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/store-format-1/redis.txt");
+    let fixture = format!("tests/fixtures/store-format-{number}/redis.txt");
     for line in std::fs::read_to_string(fixture).unwrap().lines().skip(1) {
         let (key, value) = line.split_once(' ').unwrap();
         server.set(key, &hex::decode(value).unwrap());
@@ -109,7 +109,7 @@ async fn server_of_format_1() -> Server {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn keys_of_format_1_open() {
-    let server = server_of_format_1().await;
+    let server = server_of_format(1).await;
     let store = node(&server.alone()).await;
     for (number, mode) in (1..).zip([Mode::GbaMe, Mode::GbaU, Mode::TwoG, Mode::Digest]) {
         assert_eq!(store.session(&rand(number)).await.unwrap().unwrap().key.mode, mode);
