@@ -16,7 +16,7 @@ use crate::base::wire::Reader;
 use crate::bsf::StoreError;
 
 /// The first byte of a record.
-pub(super) const FORMAT: u8 = 1;
+const FORMAT: u8 = 1;
 
 /// The same bytes as format 1. On the naming key, it keeps out the releases that have no index.
 pub(super) const INDEXED_FORMAT: u8 = 2;

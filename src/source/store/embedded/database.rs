@@ -217,5 +217,13 @@ fn read_state(redb: &redb::Database, seal: &Seal) -> Result<State, Failure> {
         Some(sealed) => seal.open(Names::OWN, sealed.value()).map_err(unreadable)?,
         None => State::new(Names::clone(&names)),
     };
-    Ok(State { names, sessions: transaction.open_table(SESSIONS)?.len()?, ..state })
+    // An earlier release may have written the sessions.
+    let sessions = transaction.open_table(SESSIONS)?;
+    let last = Timestamp::from_unix(sessions.last()?.map_or(0, |(key, _)| key.value().0));
+    Ok(State {
+        names,
+        sessions: sessions.len()?,
+        last_expiry: state.last_expiry.max(last),
+        ..state
+    })
 }

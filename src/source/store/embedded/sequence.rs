@@ -85,8 +85,10 @@ impl Ranges {
         if ranges.get(at).is_none_or(|range| number < range.first) {
             ranges.insert(at, Range { first: number, last: number });
         }
-        let closest = (1..ranges.len()).min_by_key(|&at| ranges[at].first - ranges[at - 1].last);
-        if let Some(at) = closest.filter(|_| ranges.len() > MAX_RANGES) {
+        if ranges.len() > MAX_RANGES
+            && let Some(at) =
+                (1..ranges.len()).min_by_key(|&at| ranges[at].first - ranges[at - 1].last)
+        {
             ranges[at - 1].last = ranges.remove(at).last;
         }
     }

@@ -86,7 +86,7 @@ impl<'a> Tables<'a> {
         database: &'a Database,
         transaction: &'a WriteTransaction,
     ) -> Result<Self, Failure> {
-        let mut tables = Self {
+        Ok(Self {
             database,
             sessions: transaction.open_table(SESSIONS)?,
             records: transaction.open_table(RECORDS)?,
@@ -94,11 +94,7 @@ impl<'a> Tables<'a> {
             transaction,
             new_revocations: Vec::new(),
             is_changed: false,
-        };
-        // An earlier release may have written the sessions.
-        let last = tables.sessions.last()?.map_or(0, |(key, _)| key.value().0);
-        tables.state.last_expiry = tables.state.last_expiry.max(Timestamp::from_unix(last));
-        Ok(tables)
+        })
     }
 
     /// What the witness must learn, unless there is nothing to commit.

@@ -2,12 +2,12 @@
 
 use redb::{ReadOnlyTable, ReadableDatabase, ReadableTable, ReadableTableMetadata};
 
-use super::Settings;
 use super::database::Database;
 use super::failure::Failure;
 use super::folder::{Access, Folder};
 use super::sequence::Epoch;
 use super::tables::{Key, RECORDS, SESSIONS, SessionKey, Tables, read_step};
+use super::{Settings, blocking};
 use crate::base::time::{Clock, Timestamp};
 use crate::bsf::{Backup, Session, StoreError};
 use crate::source::store::backup::{self, Contents, Pages, Row};
@@ -66,8 +66,7 @@ impl Pages for Option<Snapshot> {
             return Ok(None);
         };
         let read = move || (read_step(&snapshot.sessions, &snapshot.records, from, PAGE), snapshot);
-        let read = tokio::task::spawn_blocking(read).await;
-        let (step, snapshot) = read.map_err(|error| StoreError(error.to_string()))?;
+        let (step, snapshot) = blocking(read).await?;
         let (rows, position) = step.map_err(|cause| StoreError(cause.to_string()))?;
         *self = Some(Snapshot { position, ..snapshot });
         Ok(Some(rows.into_iter().map(|(_, row)| row).collect()))

@@ -143,9 +143,7 @@ impl RedisStore {
         &self,
         work: impl Future<Output = Result<T, StoreError>>,
     ) -> Result<T, StoreError> {
-        let deadline = self.topology.settings.timeout;
-        let late = |_| Err(StoreError(format!("Redis did not answer within {deadline:?}")));
-        timeout(deadline, work).await.unwrap_or_else(late).inspect_err(|_| _ = self.errors.inc())
+        scan::in_time(&self.topology, work).await.inspect_err(|_| _ = self.errors.inc())
     }
 }
 

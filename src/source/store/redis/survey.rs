@@ -4,7 +4,6 @@ use futures_util::future::join_all;
 use redis::{Cmd, RedisError, cmd};
 
 use super::link::info_field;
-use super::memory::Memory;
 use super::primary::Primary;
 use super::{Layout, Settings};
 use crate::bsf::StoreError;
@@ -28,8 +27,7 @@ impl Survey {
         let info = async |section| {
             primary.reads.query::<String>(cmd("INFO").arg(section)).await.unwrap_or_default()
         };
-        let (memory, persistence, cluster) =
-            tokio::join!(info("memory"), info("persistence"), info("cluster"));
+        let (persistence, cluster) = tokio::join!(info("persistence"), info("cluster"));
         let key = |number| format!("{}probe:{number}", settings.prefix);
         let is_clustered = info_field(&cluster, "cluster_enabled") == Some("1");
         let is_one_shard = is_clustered && !matches!(settings.layout, Layout::Cluster(_)) && {
@@ -38,17 +36,16 @@ impl Survey {
             let errors = join_all(gets.iter().map(|get| error_of(primary, get))).await;
             errors.iter().flatten().any(|error| error.code() == Some("MOVED"))
         };
-        let survey = Self {
+        Ok(Self {
             is_one_shard,
             is_forgetful: info_field(&persistence, "aof_enabled") != Some("1"),
-            may_evict: Memory::read(&memory).may_evict,
             lacks_wait: settings.replicas != Some(0)
                 && lacks(primary, cmd("WAIT").arg(0).arg(1)).await,
             lacks_others: lacks(primary, cmd("GETDEL").arg(key(0))).await
                 || lacks(primary, cmd("EVAL").arg("return 1").arg(1).arg(key(0))).await,
-        };
-        // Or a lost connection would pass for hidden sections.
-        primary.probe().await.map(|_| survey)
+            // Asked last, or a lost connection would pass for hidden sections.
+            may_evict: primary.probe().await?.memory.may_evict,
+        })
     }
 
     /// Why no bootstrap can succeed with these settings.
